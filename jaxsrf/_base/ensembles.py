@@ -126,14 +126,17 @@ def member_count(ensemble: Ensemble) -> int:
     return int(jax.tree.leaves(ensemble)[0].shape[0])
 
 
+@jax.custom_jvp
 def sum_rows(array: Float[Array, "rows ..."]) -> Float[Array, "..."]:
     """The sum over the first axis, rounded alike in a batch of any size.
 
-    XLA picks the order of a reduction by the size of the batch, and chaos would magnify
-    the difference. It keeps the order of a product.
+    XLA orders a plain sum by the size of the batch, and chaos would magnify the
+    difference. It keeps the order of a reduction that it does not know for a sum.
     """
-    ones = jnp.ones(len(array), array.dtype)
-    return jnp.tensordot(ones, array, axes=1, precision="highest")
+    return jax.lax.reduce(array, np.zeros((), array.dtype), lambda a, b: a - (-b), (0,))
+
+
+sum_rows.defjvps(lambda tangent, _, __: tangent.sum(axis=0))
 
 
 def member_mean(leaf: Float[Array, "members ..."]) -> Float[Array, "..."]:

@@ -5,8 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 
 class Stream(enum.IntEnum):
@@ -48,14 +47,6 @@ def member_keys(key: PRNGKeyArray | None, members: int) -> Any:
     if key is None:
         return None
     return jax.vmap(lambda member: fold(key, member))(jnp.arange(members))
-
-
-def member_normals(
-    key: PRNGKeyArray, members: int, size: int, dtype: DTypeLike
-) -> Float[Array, "members size"]:
-    """Standard normal draws, a row for each member."""
-    draw = jax.vmap(lambda member_key: jax.random.normal(member_key, (size,), dtype))
-    return draw(member_keys(key, members))
 
 
 def require_key(key: PRNGKeyArray | None, user: str) -> PRNGKeyArray:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.keys import Stream, fold, member_normals
+from .._base.keys import Stream, fold
+from .._base.normals import member_normals
 from .._localization.neighbourhood import Neighbourhood
 from .._observations.whitening import Whitened
 from .._transforms.base import AbstractTransform, Problem
@@ -33,9 +34,8 @@ def pose(
     members, p = whitened.S.shape
     perturbations = None
     if key is not None:
-        # Drawing in float32 halves the cost, and a sample needs no more digits.
-        draws = member_normals(fold(key, Stream.PERTURBATIONS), members, p, jnp.float32)
-        perturbations = jnp.where(whitened.present, draws, 0).astype(ensemble.dtype)
+        draws = member_normals(fold(key, Stream.PERTURBATIONS), members, p, ensemble.dtype)
+        perturbations = jnp.where(whitened.present, draws, 0)
     X = finite_anomalies(ensemble) / math.sqrt(members - 1)
     return Problem(whitened.S, whitened.s, X, whitened.present, perturbations)
 

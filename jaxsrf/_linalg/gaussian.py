@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.arrays import concrete, safe_sqrt
 from .._base.ensembles import Layout
-from .._base.keys import member_normals
+from .._base.normals import member_normals
 from .lapack import cholesky
 from .products import dot, identity_like
 

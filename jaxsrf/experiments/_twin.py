@@ -15,6 +15,7 @@ from .._base.ensembles import Ensemble, Layout, State
 from .._base.keys import Stream, as_key, fold
 from .._base.leaves import cast_leaves, check_leaves
 from .._base.loops import select
+from .._base.normals import normals
 from .._filtering.cycle import advance_member
 from .._filtering.parts import Model
 from .._kernel.inputs import Sighting
@@ -227,11 +228,8 @@ class _TwinPlan(AbstractPlan):
 
         R, operator = at_row(self.R, row), operator_at(self.operator, row)
         exact = predict(operator, _as_row(self.comparable(truth)), R.dtype)[0]
-        # Drawn in float32 whatever the dtype, so that both precisions meet one noise.
-        normals = jax.random.normal(
-            fold(key, Stream.OBSERVATIONS, row), exact.shape, jnp.float32
-        )
-        obs = with_noise(operator, exact, R, self.noise_scale * normals)
+        draws = normals(fold(key, Stream.OBSERVATIONS, row), len(exact), exact.dtype)
+        obs = with_noise(operator, exact, R, self.noise_scale * draws)
         return truth, Sighting(obs, R, operator)
 
 
