@@ -2,7 +2,8 @@
 
 The best inflation lies next to values that lose the truth, and a short window cannot see
 that risk. So longer trials climb a ladder of larger factors, find the best rung, and go
-on up until the extra inflation has cost the share of error that the user can spare.
+on up until the extra inflation has cost the share of error that the user can spare. Where
+observations are few there is a second cliff, above which the members overflow.
 """
 
 from typing import NamedTuple
@@ -12,8 +13,8 @@ from jaxtyping import PRNGKeyArray
 
 from . import lanes as compiled
 from .course import Course
-from .descent import LOST_MISFIT
 from .lanes import Objective, Scores
+from .rescue import LOST_MISFIT
 
 _RUNG = 0.3  # a third more excess over 1
 _RUNGS = 7
@@ -46,14 +47,47 @@ def add_margin(
     lanes = compiled.start(objective, at(1), key)
     lanes, _ = compiled.advance(objective, at(1), lanes, 0, 0, course.first)
     trials: list[Scores] = []
+    height, cost, fewest = 0.0, 0.0, objective.lanes // 2
     for rung in range(_RUNGS):
         rows = course.first, course.first, course.trial_stop
-        trials.append(compiled.advance(objective, at(rung), lanes, *rows)[1])
+        trial = compiled.advance(objective, at(rung), lanes, *rows)[1]
+        if _failures(trial) > fewest:
+            height, cost = height / 2, cost / 2  # between the two cliffs
+            break
+        trials.append(trial)
+        fewest = _failures(trial)
         height, cost = choose_height(trials, share)
         if height < rung:
             break
-    cycles = course.first + len(trials) * (course.trial_stop - course.first)
+    cycles = course.first + (rung + 1) * (course.trial_stop - course.first)
+    if fewest or not trials:
+        lowered, count = _below_overflow(objective, course, free, safer, key)
+        cycles += count * course.trial_stop
+        if lowered is not None:
+            return Margin(lowered, 0.0, cycles * objective.lanes)
     return Margin(at(height), cost, cycles * objective.lanes)
+
+
+def _failures(trial: Scores) -> int:
+    return int(np.sum(~np.isfinite(trial.loss)))
+
+
+def _below_overflow(
+    objective: Objective,
+    course: Course,
+    free: np.ndarray,
+    safer: np.ndarray,
+    key: PRNGKeyArray,
+) -> tuple[np.ndarray | None, int]:
+    """The first rung down at which no realization fails, if any, and the rungs tried."""
+    for depth in range(1, _RUNGS + 1):
+        step = np.minimum(_RUNG * depth * safer, np.maximum(free, 0))
+        lowered = (free - step).astype(free.dtype)
+        lanes = compiled.start(objective, lowered, key)
+        _, trial = compiled.advance(objective, lowered, lanes, 0, 0, course.trial_stop)
+        if not _failures(trial):
+            return lowered, depth
+    return None, _RUNGS
 
 
 def choose_height(trials: list[Scores], share: float) -> tuple[float, float]:

@@ -26,6 +26,7 @@ from .descent import Descent, descend
 from .lanes import Loss, Objective, Scores
 from .margin import add_margin
 from .parameters import Coordinates, Where, coordinates_of, inflation
+from .polish import polish
 from .result import HeldOut, History, Tuned
 from .uncertainty import standard_errors
 
@@ -106,6 +107,9 @@ def tune(
     )
     descent = descent._replace(free=np.where(descent.informed, descent.free, origin))
     objective = _fit_reach(objective, descent.free)
+    if not is_twin and (optimizer, steps, window) == (None, None, None):
+        descent = polish(objective, course, descent, descent_key)
+        objective = _fit_reach(objective, descent.free)
     safer = coordinates.per_entry(lambda allowed: allowed.safe_direction) * descent.informed
     free, cost, cycles = add_margin(
         objective, course, descent.free, safer, margin, margin_key
@@ -265,11 +269,12 @@ def _notes(
         notes = [f"Judged on cycles {first} to {stop - 1} of the record, with a fresh key."]
     if not is_twin and first < course.stop:
         notes[0] += " They were tuned on too; holdout= keeps some back."
-    if descent.rescues:
+    if raised := descent.rescues.count(1):
         notes.append(
-            "The filter was lost at first, so inflation was raised "
-            f"{descent.rescues} times."
+            f"The filter was lost at first, so inflation was raised {raised} times."
         )
+    if lowered := descent.rescues.count(-1):
+        notes.append(f"The filter overflowed, so inflation was lowered {lowered} times.")
     if descent.unfinished:
         notes.append(
             "The steps ran out while the values were moving: tune again from here."
