@@ -17,8 +17,8 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/lint-imports
 
 format: $(VENV)/.with-lint
-	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
 
 docs: $(VENV)/.with-docs
 	$(BIN)/mkdocs build --strict

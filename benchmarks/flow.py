@@ -48,10 +48,11 @@ def main():
         image = ax.imshow(fields[-1], cmap="RdBu_r", vmin=-10, vmax=10, origin="lower")
         ax.set(title=name, xticks=[], yticks=[])
     figure.colorbar(image, ax=axes[0], label="vorticity", location="left")
-    for name, mean in means.items():
+    styles = ("#0072B2", "-"), ("#D55E00", "--"), ("black", ":")
+    for (name, mean), (colour, dashes) in zip(means.items(), styles, strict=True):
         error = errors(truth, mean)
         print(f"{name:>10}: {error[experiment.burn_in :].mean():.3f}")
-        axes[3].plot(experiment.times, error, label=name)
+        axes[3].plot(experiment.times, error, dashes, color=colour, label=name)
     axes[3].set(title="error of the mean", xlabel="time", ylabel="RMSE", ylim=(0, None))
     axes[3].legend(frameon=False)
     Path("output").mkdir(exist_ok=True)

@@ -6,7 +6,7 @@ import numpy as np
 import jaxsrf as srf
 
 from . import SEED
-from .filters import COLOURS, SAKOV_OKE
+from .filters import SAKOV_OKE, STYLES
 from .report import Numbers, Report, labels_in, mean_of
 
 SIZES = 10, 20, 30, 40, 50, 60, 80
@@ -114,13 +114,13 @@ def _draw(errors: dict[str, dict], numbers: Numbers, report: Report) -> None:
     with report.figure("sakov-oke-1-2", 1, 1 + len(sizes), (12, 3.6)) as [[left, *right]]:
         for name, by_size in errors.items():
             values, bars = zip(*by_size.values(), strict=True)
-            colour = COLOURS.get(name, "black")
-            left.errorbar(list(by_size), values, bars, fmt=".-", color=colour, label=name)
+            style = STYLES.get(name, {"color": "0.6"})
+            left.errorbar(list(by_size), values, bars, marker=".", label=name, **style)
         left.set(xlabel="members", ylabel="error", title="Figure 1")
         left.legend()
         for name, members in spectra:
             axes = right[sizes.index(members)]
             spectrum = numbers[f"{name}/{members}/spectrum"].mean(axis=0)
-            axes.plot(1 + np.arange(len(spectrum)), spectrum, color=COLOURS[name])
+            axes.plot(1 + np.arange(len(spectrum)), spectrum, **STYLES[name])
             axes.set(xlabel="mode", ylabel="singular value over the largest")
             axes.set_title(f"Figure 2: {members} members")

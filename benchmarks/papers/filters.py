@@ -17,4 +17,11 @@ SAKOV_OKE = {
     "one-sided": srf.OneSidedETKF(),
 }
 
-COLOURS = {name: f"C{i}" for i, name in enumerate(SAKOV_OKE)}
+# Okabe and Ito's colours, and dashes as well, since some curves lie on each other.
+STYLES = {
+    "symmetric": {"color": "#0072B2", "linestyle": "-"},
+    "mean-preserving rotation": {"color": "#E69F00", "linestyle": "--"},
+    "random rotation": {"color": "#56B4E9", "linestyle": "-"},
+    "stochastic": {"color": "#D55E00", "linestyle": "-."},
+    "one-sided": {"color": "#000000", "linestyle": ":"},
+}

@@ -8,7 +8,7 @@ import numpy as np
 import jaxsrf as srf
 
 from . import SEED
-from .filters import COLOURS, SAKOV_OKE
+from .filters import SAKOV_OKE, STYLES
 from .report import Measured, Numbers, Report, labels_in, mean_of
 
 SIZES = 20, 30, 40
@@ -124,7 +124,8 @@ def _draw(numbers: Numbers, names: list[str], sizes: list[int], report: Report) 
             axes.set_yticks(range(len(INFLATIONS)), [f"{x:.2f}" for x in INFLATIONS])
             axes.set(title=f"Figure 3: {name}", xlabel="members", ylabel="inflation")
             values, bars = zip(*(_best(numbers, name, m) for m in sizes), strict=True)
-            last.errorbar(sizes, values, bars, fmt="o-", color=COLOURS[name], label=name)
+            last.errorbar(sizes, values, bars, marker="o", label=name, **STYLES[name])
         last.set(title="Figure 4: best inflation", xlabel="members", ylabel="error")
         last.set_ylim(bottom=0.16)
-        last.legend(fontsize="x-small", loc="upper left")
+        last.figure.legend(loc="outside lower right", ncols=len(names))
+        last.figure.suptitle("Analysis error on Lorenz-96. Blank cells diverged.")

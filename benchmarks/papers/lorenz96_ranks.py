@@ -6,7 +6,7 @@ import numpy as np
 import jaxsrf as srf
 
 from . import SEED
-from .filters import COLOURS, SAKOV_OKE
+from .filters import SAKOV_OKE, STYLES
 from .report import Measured, Numbers, Report, labels_in, mean_of
 
 #: Filter, members and inflation, with what the paper finds: the shape of the truth's
@@ -94,11 +94,12 @@ def _draw(numbers: Numbers, labels: list[str], report: Report) -> None:
             name, members, inflation = label.split("/")
             edges = np.arange(int(members) + 2) - 0.5
             truth, mean = (numbers[f"{label}/{of}"].mean(axis=0) for of in _STATISTICS)
-            axes.stairs(truth * len(truth), edges, fill=True, color=COLOURS[name])
+            axes.stairs(truth * len(truth), edges, fill=True, color=STYLES[name]["color"])
             axes.axhline(1, color="black", linewidth=0.6)
             axes.set(xlabel="rank of the truth", ylabel="frequency over flat", ylim=(0, 2))
             axes.set_title(f"Figure 5: {name}\n{members} members, inflation {inflation}")
             if PUBLISHED[label][1] is not None:
-                right.stairs(mean, edges, color=COLOURS[name], linewidth=1.5)
-        right.set(xlabel="rank of the mean", ylabel="frequency")
+                right.stairs(mean, edges, label=name, linewidth=1.5, **STYLES[name])
+        right.set(xlabel="rank of the mean", ylabel="frequency", ylim=(0, 0.18))
+        right.legend(fontsize="small", loc="upper center")
         right.set_title("Figure 6\n91 members")

@@ -148,3 +148,4 @@ def _draw_later_paper(numbers: Numbers, labels: list[str], report: Report) -> No
                 axes.set_ylabel(f"{COORDINATES[i]} − truth")
             column[0].set_title(f"Figure {_LATER_FIGURES[label]}: {label.split('/')[0]}")
             column[-1].set_xlabel("time")
+        grid[0, 0].figure.suptitle("The ensemble's mean ± its standard deviation")

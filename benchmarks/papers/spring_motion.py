@@ -81,7 +81,7 @@ def _draw_motion(numbers: Numbers, report: Report) -> None:
                 series[i].plot(_STEP * np.arange(len(states)), states[:, i], linewidth=0.8)
                 spectra[i].plot(frequencies, amplitudes[:, i], "C1", linewidth=0.8)
                 series[i].set_ylabel(coordinate)
-            series[0].set_title(f"Figure {figure}: {name}")
+            series[0].set_title(f"Figure {figure}\ninitialisation: {name}")
             spectra[0].set_title("amplitude spectrum")
             series[-1].set_xlabel("time")
             spectra[-1].set(xlabel="frequency", xlim=(0, 8))

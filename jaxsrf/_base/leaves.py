@@ -110,7 +110,7 @@ def check_leaves(tree: Any) -> None:
     for name, value, role in describe_leaves(tree):
         known = concrete(value) if isinstance(role, AbstractRange) else None
         if known is not None and isinstance(role, AbstractRange):
-            bad = ~np.asarray(role.contains(known))
+            bad = ~np.asarray(role._contains(known))
             if bad.any():
                 where = first_entry(f"{type(tree).__name__}.{name}", known, bad)
                 raise ValueError(f"{where}, but must be {role}.")
@@ -121,7 +121,7 @@ def leaves_in_range(tree: Any) -> Bool[Array, ""]:
     ok = jnp.asarray(True)
     for _, value, role in describe_leaves(tree):
         if isinstance(role, AbstractRange):
-            ok &= jnp.all(role.contains(value))
+            ok &= jnp.all(role._contains(value))
     return ok
 
 

@@ -1,4 +1,4 @@
-"""Standard normal draws, with the digits of float32 in any dtype: a sample needs no more."""
+"""Standard normal draws, with the digits of float32: a sample needs no more."""
 
 import functools
 

@@ -13,18 +13,18 @@ class AbstractRange(abc.ABC):
     """A range, with coordinates in which a change of one is large but not absurd."""
 
     #: +1 if a larger value guards a filter against divergence, and otherwise 0.
-    safe_direction: ClassVar[int] = 0
+    _safe_direction: ClassVar[int] = 0
 
     @abc.abstractmethod
-    def contains(self, value: Any) -> Any:
+    def _contains(self, value: Any) -> Any:
         """Which entries of a NumPy or JAX array are allowed."""
 
     @abc.abstractmethod
-    def unconstrain(self, value: Array) -> Array:
+    def _unconstrain(self, value: Array) -> Array:
         """From natural units to the real line."""
 
     @abc.abstractmethod
-    def constrain(self, free: Array) -> Array:
+    def _constrain(self, free: Array) -> Array:
         """From the real line to natural units."""
 
     @abc.abstractmethod
@@ -39,13 +39,13 @@ class Real(AbstractRange):
 
     scale: float | None = None
 
-    def contains(self, value: Any) -> Any:
+    def _contains(self, value: Any) -> Any:
         return abs(value) < float("inf")
 
-    def unconstrain(self, value: Array) -> Array:
+    def _unconstrain(self, value: Array) -> Array:
         return value / (self.scale or 1.0)
 
-    def constrain(self, free: Array) -> Array:
+    def _constrain(self, free: Array) -> Array:
         return free * (self.scale or 1.0)
 
     def __str__(self) -> str:
@@ -59,13 +59,13 @@ class Positive(AbstractRange):
 
     scale: float = 1.0
 
-    def contains(self, value: Any) -> Any:
+    def _contains(self, value: Any) -> Any:
         return value > 0
 
-    def unconstrain(self, value: Array) -> Array:
+    def _unconstrain(self, value: Array) -> Array:
         return jnp.log(value) / self.scale
 
-    def constrain(self, free: Array) -> Array:
+    def _constrain(self, free: Array) -> Array:
         return jnp.exp(free * self.scale)
 
     def __str__(self) -> str:
@@ -87,17 +87,17 @@ class Interval(AbstractRange):
                 f"lower={self.lower} and upper={self.upper}."
             )
 
-    def contains(self, value: Any) -> Any:
+    def _contains(self, value: Any) -> Any:
         return (value >= self.lower) & (value <= self.upper)
 
-    def unconstrain(self, value: Array) -> Array:
+    def _unconstrain(self, value: Array) -> Array:
         # Rounding can put a value on an end, where the logit is infinite.
         margin = jnp.finfo(value.dtype).eps
         fraction = (value - self.lower) / (self.upper - self.lower)
         free = jax.scipy.special.logit(jnp.clip(fraction, margin, 1 - margin))
-        return jnp.where(self.contains(value), free, jnp.nan)
+        return jnp.where(self._contains(value), free, jnp.nan)
 
-    def constrain(self, free: Array) -> Array:
+    def _constrain(self, free: Array) -> Array:
         return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(free)
 
     def __str__(self) -> str:
@@ -109,16 +109,16 @@ class Interval(AbstractRange):
 class InflationFactor(AbstractRange):
     """A positive factor. Acts like log(factor − 1), but passes smoothly through 1."""
 
-    safe_direction: ClassVar[int] = 1
+    _safe_direction: ClassVar[int] = 1
     _SMALL: ClassVar[float] = 0.01
 
-    def contains(self, value: Any) -> Any:
+    def _contains(self, value: Any) -> Any:
         return (value > 0) & (value < float("inf"))
 
-    def unconstrain(self, value: Array) -> Array:
+    def _unconstrain(self, value: Array) -> Array:
         return jnp.arcsinh(jnp.log(value) / self._SMALL)
 
-    def constrain(self, free: Array) -> Array:
+    def _constrain(self, free: Array) -> Array:
         return jnp.exp(self._SMALL * jnp.sinh(free))
 
     def __str__(self) -> str:
@@ -130,18 +130,18 @@ class InflationFactor(AbstractRange):
 class Variance(AbstractRange):
     """Variances, mapped by their logarithms, or a covariance, by its log-Cholesky."""
 
-    def contains(self, value: Any) -> Any:
+    def _contains(self, value: Any) -> Any:
         finite = abs(value) < float("inf")
         return finite if value.ndim == 2 else finite & (value >= 0)
 
-    def unconstrain(self, value: Array) -> Array:
+    def _unconstrain(self, value: Array) -> Array:
         if value.ndim != 2:
             return jnp.log(value)
         root = jnp.linalg.cholesky(value)
         diagonal = jnp.diag(root)
         return jnp.tril(root / diagonal[:, None], -1) + jnp.diag(2 * jnp.log(diagonal))
 
-    def constrain(self, free: Array) -> Array:
+    def _constrain(self, free: Array) -> Array:
         if free.ndim != 2:
             return jnp.exp(free)
         unit = jnp.tril(free, -1) + jnp.eye(len(free), dtype=free.dtype)

@@ -26,8 +26,8 @@ class Normal(eqx.Module):
 
     def __call__(self, key: PRNGKeyArray) -> Array:
         start = jnp.asarray(self.centre), jnp.asarray(self.deviation)
-        centre, deviation = jax.jvp(self.bound.unconstrain, start[:1], start[1:])
-        return self.bound.constrain(
+        centre, deviation = jax.jvp(self.bound._unconstrain, start[:1], start[1:])
+        return self.bound._constrain(
             centre + deviation * jax.random.normal(key, centre.shape)
         )
 
@@ -62,6 +62,6 @@ def scalar_prior(name: str, prior: Any, bound: AbstractRange | None) -> Normal:
             f"{name} starts as {prior!r}, but needs a finite centre and a deviation "
             "that is not negative, as in (1.5, 0.2)."
         )
-    if bound is not None and not bound.contains(centre):
+    if bound is not None and not bound._contains(centre):
         raise ValueError(f"{name} starts at {centre:g}, but by its bounds must be {bound}.")
     return Normal(np.array(centre), np.array(deviation), bound or Real())

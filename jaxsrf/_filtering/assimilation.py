@@ -59,7 +59,7 @@ def assimilate(
     start = space.flatten(state.ensemble)
     # A sound ensemble is NaN only where it is masked, so one member shows the mask.
     masked = jnp.isnan(start[0])
-    if any(part.acts_before for part in filt._inflations):
+    if any(part._acts_before for part in filt._inflations):
         present = depart(state.ensemble, sighting, masked).present
         start = inflater.before(start, state.inflation, present)
 
@@ -70,7 +70,7 @@ def assimilate(
     raw = depart(prior.ensemble, sighting, masked)
     weight, strikes = jnp.ones_like(raw.residual), state.strikes
     if filt.quality_control is not None:
-        weight, strikes = filt.quality_control.weigh(raw, strikes)
+        weight, strikes = filt.quality_control._weigh(raw, strikes)
 
     def controlled(departures: Departures) -> Departures:
         return departures if filt.quality_control is None else departures.weighted(weight)
@@ -146,8 +146,8 @@ class _Inflater(NamedTuple):
 
     def before(self, forecast: Array, carry: Any, present: Array) -> Array:
         for part, own, key in self.parts(carry):
-            if part.acts_before:
-                inflated = part.before(_unmasked(forecast), own, self.layout, key)
+            if part._acts_before:
+                inflated = part._before(_unmasked(forecast), own, self.layout, key)
                 forecast = _where_reached(self.reached(present), inflated, forecast)
         return forecast
 
@@ -157,7 +157,7 @@ class _Inflater(NamedTuple):
         evidence = Evidence(_unmasked(prior), whitened, self.local_sum)
         carries = []
         for part, own, key in self.parts(carry):
-            inflated, own = part.after(
+            inflated, own = part._after(
                 _unmasked(posterior), own, evidence, self.layout, key
             )
             posterior = _where_reached(self.reached(whitened.present), inflated, posterior)

@@ -20,13 +20,13 @@ class Space(NamedTuple):
 
     def flatten(self, ensemble: Ensemble) -> Float[Array, "... members state"]:
         """The matrix that the analysis, inflation and model noise work on."""
-        free = _map(self.bounds, ensemble, lambda bound, leaf: bound.unconstrain(leaf))
+        free = _map(self.bounds, ensemble, lambda bound, leaf: bound._unconstrain(leaf))
         return self.layout.flatten(free)
 
     def unflatten(self, matrix: Float[Array, "... members state"]) -> Ensemble:
         """Undo `flatten`."""
         free = self.layout.unflatten(matrix)
-        return _map(self.bounds, free, lambda bound, leaf: bound.constrain(leaf))
+        return _map(self.bounds, free, lambda bound, leaf: bound._constrain(leaf))
 
 
 def _map(bounds: Any, tree: Any, apply: Callable[[AbstractRange, Any], Any]) -> Any:
@@ -60,7 +60,7 @@ def check_within_bounds(bounds: Any, ensemble: Ensemble) -> None:
 
     def check(bound: AbstractRange, leaf: Any) -> None:
         known = concrete(leaf)
-        if known is not None and (bad := ~bound.contains(known) & ~np.isnan(known)).any():
+        if known is not None and (bad := ~bound._contains(known) & ~np.isnan(known)).any():
             raise ValueError(
                 f"In a bounded leaf, {first_entry('ensemble', known, bad)}, but must be "
                 f"{bound}."

@@ -227,7 +227,7 @@ class EnsembleFilter(AbstractFilter):
             )
 
     def _check_takes_predictions(self, source: str) -> None:
-        if self.iterate is not None or any(part.acts_before for part in self._inflations):
+        if self.iterate is not None or any(part._acts_before for part in self._inflations):
             raise ValueError(
                 f"With {source}, the predictions are fixed before the analysis, but "
                 "prior inflation and iterate must predict again. Inflate after the "

@@ -40,7 +40,7 @@ class AbstractFilter(Checked):
 
     def _first_carry(self, layout: Layout) -> Any:
         """What the inflation carries at the start, in the structure of `inflation`."""
-        carries = tuple(part.init(layout.size, layout.dtype) for part in self._inflations)
+        carries = tuple(part._init(layout.size, layout.dtype) for part in self._inflations)
         return carries if isinstance(self.inflation, tuple) else next(iter(carries), None)
 
     def _space(self, ensemble: Ensemble) -> Space:

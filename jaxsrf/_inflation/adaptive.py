@@ -39,18 +39,18 @@ class AdaptiveInflation(AbstractInflation):
             raise ValueError("AdaptiveInflation.deviation is inf, but must be finite.")
 
     @property
-    def acts_before(self) -> bool:
+    def _acts_before(self) -> bool:
         return True
 
-    def init(self, size: int, dtype: DTypeLike) -> Float[Array, " state"]:
+    def _init(self, size: int, dtype: DTypeLike) -> Float[Array, " state"]:
         return jnp.full(size, self.initial, dtype)
 
-    def before(
+    def _before(
         self, forecast: Array, carry: Array, layout: Layout, key: PRNGKeyArray | None
     ) -> Array:
         return scale_anomalies(forecast, _spare_constants(carry, layout))
 
-    def after(
+    def _after(
         self,
         posterior: Array,
         carry: Array,

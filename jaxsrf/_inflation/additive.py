@@ -29,17 +29,17 @@ class Additive(AbstractInflation):
         check_covariance(self.variance, "Additive.variance")
 
     @property
-    def acts_before(self) -> bool:
+    def _acts_before(self) -> bool:
         return self.prior
 
-    def before(
+    def _before(
         self, forecast: Array, carry: None, layout: Layout, key: PRNGKeyArray | None
     ) -> Array:
         key = require_key(key, "Additive inflation")
         draws = sample(self.variance, layout, len(forecast), key, "Additive.variance")
         return forecast + anomalies(draws)
 
-    def after(
+    def _after(
         self,
         posterior: Array,
         carry: None,
@@ -47,4 +47,6 @@ class Additive(AbstractInflation):
         layout: Layout,
         key: PRNGKeyArray | None,
     ) -> tuple[Array, None]:
-        return posterior if self.prior else self.before(posterior, carry, layout, key), None
+        return posterior if self.prior else self._before(
+            posterior, carry, layout, key
+        ), None

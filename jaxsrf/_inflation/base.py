@@ -29,15 +29,15 @@ class AbstractInflation(Checked):
     """
 
     @property
-    def acts_before(self) -> bool:
-        """Whether `before` does anything."""
+    def _acts_before(self) -> bool:
+        """whether `_before` does anything."""
         return False
 
-    def init(self, size: int, dtype: DTypeLike) -> Any:
+    def _init(self, size: int, dtype: DTypeLike) -> Any:
         """What the scheme carries from cycle to cycle, at the start."""
         return None
 
-    def before(
+    def _before(
         self,
         forecast: Float[Array, "members state"],
         carry: Any,
@@ -47,7 +47,7 @@ class AbstractInflation(Checked):
         """The ensemble that enters the analysis."""
         return forecast
 
-    def after(
+    def _after(
         self,
         posterior: Float[Array, "members state"],
         carry: Any,

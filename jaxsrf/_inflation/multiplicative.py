@@ -30,15 +30,15 @@ class Multiplicative(AbstractInflation):
     prior: bool = eqx.field(default=False, static=True, kw_only=True)
 
     @property
-    def acts_before(self) -> bool:
+    def _acts_before(self) -> bool:
         return self.prior
 
-    def before(
+    def _before(
         self, forecast: Array, carry: None, layout: Layout, key: PRNGKeyArray | None
     ) -> Array:
         return scale_anomalies(forecast, layout.per_variable(self.factor, "inflation", 1))
 
-    def after(
+    def _after(
         self,
         posterior: Array,
         carry: None,
@@ -46,4 +46,6 @@ class Multiplicative(AbstractInflation):
         layout: Layout,
         key: PRNGKeyArray | None,
     ) -> tuple[Array, None]:
-        return posterior if self.prior else self.before(posterior, carry, layout, key), None
+        return posterior if self.prior else self._before(
+            posterior, carry, layout, key
+        ), None

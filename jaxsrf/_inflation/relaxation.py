@@ -24,7 +24,7 @@ class RelaxToPriorSpread(AbstractInflation):
 
     weight: Any = tunable(Interval(0.0, 1.0))
 
-    def after(
+    def _after(
         self,
         posterior: Array,
         carry: None,
@@ -50,7 +50,7 @@ class RelaxToPriorPerturbations(AbstractInflation):
 
     weight: Any = tunable(Interval(0.0, 1.0))
 
-    def after(
+    def _after(
         self,
         posterior: Array,
         carry: None,

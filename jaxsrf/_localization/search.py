@@ -56,7 +56,7 @@ def find_neighbours(
     directions = 1 if places.heights is None else 2
     if not len(observed.points):
         return Lists(np.zeros((count, 0), np.int32), [np.zeros((count, 0))] * directions)
-    box, radius = domain.box(dimensions), domain.to_chord(reach)
+    box, radius = domain._box(dimensions), domain._to_chord(reach)
     points, targets, tree_box, bound = places.points, observed.points, box, radius
     if places.heights is not None and observed.heights is not None and radius < np.inf:
         # With heights scaled to match, a ball holds the cylinder that is in reach.
@@ -83,7 +83,7 @@ def find_neighbours(
             gaps = [np.abs(places.heights[rows, None] - observed.heights[index])]
             found &= (chord < radius) & (gaps[0] < depth)
         order = np.argsort(np.where(found, index, len(targets)), axis=1)
-        columns = index, domain.from_chord(chord), *gaps
+        columns = index, domain._from_chord(chord), *gaps
         return [np.take_along_axis(np.where(found, x, -1), order, 1) for x in columns]
 
     dtypes = np.int32, *[np.float64] * directions

@@ -44,7 +44,7 @@ def as_covariance(R: Any, values: Any, dtype: DTypeLike | None, name: str = "obs
     if per_time and values.ndim == 1:
         raise TypeError("R is PerTime, but this is a single time. Pass that time's R.")
     if per_time:
-        R.check_length("R", len(values))
+        R._check_length("R", len(values))
     array = as_floats(R.values if per_time else R, "R", dtype)
     shape = array.shape[per_time:]
     _check_shape(shape, values.shape[-1], name)

@@ -23,7 +23,7 @@ class PerTime(eqx.Module):
     def __init__(self, values: Any) -> None:
         self.values = values if callable(values) else as_numbers(values, "PerTime")
 
-    def check_length(self, name: str, times: int) -> None:
+    def _check_length(self, name: str, times: int) -> None:
         """Raise unless there is one entry for each of `times` times."""
         shapes = [x.shape for x in jax.tree.leaves(self.values) if eqx.is_array(x)]
         if not shapes or any(shape[:1] != (times,) for shape in shapes):

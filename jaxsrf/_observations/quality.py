@@ -19,7 +19,7 @@ class AbstractQualityControl(Checked):
     """Gives each observation a weight in [0, 1] that divides its error variance."""
 
     @abc.abstractmethod
-    def weigh(
+    def _weigh(
         self, departures: Departures, strikes: Int[Array, " obs"]
     ) -> tuple[Float[Array, " obs"], Int[Array, " obs"]]:
         """The weights, and each column's new count of strikes."""
@@ -42,7 +42,7 @@ class KFactor(AbstractQualityControl):
 
     k: Array = tunable(Positive(), default=1.0)
 
-    def weigh(self, departures: Departures, strikes: Array) -> tuple[Array, Array]:
+    def _weigh(self, departures: Departures, strikes: Array) -> tuple[Array, Array]:
         return _k_factor_weight(departures, self.k), strikes
 
 
@@ -60,7 +60,7 @@ class Reject(AbstractQualityControl):
         default=3, static=True, converter=lambda count: as_count(count, "patience")
     )
 
-    def weigh(self, departures: Departures, strikes: Array) -> tuple[Array, Array]:
+    def _weigh(self, departures: Departures, strikes: Array) -> tuple[Array, Array]:
         variance = departures.ensemble_variance + departures.error_variance
         fails = departures.residual**2 > self.threshold**2 * variance
         doubted = jnp.where(strikes >= self.patience, _k_factor_weight(departures, 1.0), 0)

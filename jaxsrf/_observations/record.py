@@ -80,7 +80,7 @@ class Observations(eqx.Module):
         self.R = as_covariance(R, self.values, None, "each row of values")
         self.observe = as_operator(observe)
         if isinstance(operator := without_scale(self.observe), PerTime):
-            operator.check_length("observe", len(self.times))
+            operator._check_length("observe", len(self.times))
         check_log_values(self.observe, self.values, "values")
         names = [names] if isinstance(names, str) else names
         self.names = None if names is None else tuple(map(str, names))

@@ -108,7 +108,7 @@ def descend(
 ) -> Descent:
     """Minimise the loss from `free`."""
     pace = _pace(len(free), course.whole, optimizer, steps)
-    rescue = Rescue(objective.coordinates.per_entry(lambda allowed: allowed.safe_direction))
+    rescue = Rescue(objective.coordinates.safer)
     windows, state = Windows(objective, course, key), pace.optimizer.init(free)
     informed, last_sound = np.zeros(len(free), bool), free
     path: list[np.ndarray] = []

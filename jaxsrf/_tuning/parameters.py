@@ -26,13 +26,13 @@ _RELATIVE_SCALE = 0.15
 class _Relative(AbstractRange):
     """For a leaf with no scale, over its starting size: linear there, geometric beyond."""
 
-    def contains(self, value: Any) -> Any:
-        return Real().contains(value)
+    def _contains(self, value: Any) -> Any:
+        return Real()._contains(value)
 
-    def unconstrain(self, value: Array) -> Array:
+    def _unconstrain(self, value: Array) -> Array:
         return jnp.arcsinh(value) / _RELATIVE_SCALE
 
-    def constrain(self, free: Array) -> Array:
+    def _constrain(self, free: Array) -> Array:
         return jnp.sinh(free * _RELATIVE_SCALE)
 
     def __str__(self) -> str:
@@ -55,12 +55,17 @@ class Coordinates(eqx.Module):
         """The number of parameters."""
         return sum(map(math.prod, self.shapes))
 
+    @property
+    def safer(self) -> np.ndarray:
+        """For each number, 1 if a larger one guards against divergence, or else 0."""
+        return self.per_entry(lambda allowed: allowed._safe_direction)
+
     def values(self, free: Float[Array, " parameters"]) -> list[Array]:
         """Each leaf in natural units."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         parts = jnp.split(free, ends[:-1])
         return [
-            self.units[i] * self.ranges[i].constrain(part.reshape(self.shapes[i]))
+            self.units[i] * self.ranges[i]._constrain(part.reshape(self.shapes[i]))
             for i, part in enumerate(parts)
         ]
 
@@ -91,7 +96,7 @@ def coordinates_of(filt: EnsembleFilter, where: Where) -> tuple[Array, Coordinat
         if isinstance(allowed, _Relative):
             size = jnp.sqrt(jnp.mean(value**2))
             unit = jnp.where(size > 0, size, 1)
-        free = allowed.unconstrain(value / unit)
+        free = allowed._unconstrain(value / unit)
         known = concrete(free)
         if known is not None and (bad := ~np.isfinite(known)).any():
             raise ValueError(

@@ -110,7 +110,7 @@ def tune(
     if not is_twin and (optimizer, steps, window) == (None, None, None):
         descent = polish(objective, course, descent, descent_key)
         objective = _fit_reach(objective, descent.free)
-    safer = coordinates.per_entry(lambda allowed: allowed.safe_direction) * descent.informed
+    safer = coordinates.safer * descent.informed
     free, cost, cycles = add_margin(
         objective, course, descent.free, safer, margin, margin_key
     )

@@ -131,7 +131,7 @@ class Twin(AbstractExperiment):
         self.burn_in = as_burn_in(burn_in, len(self.times))
         self.divergence_threshold, self.noise_scale = divergence_threshold, noise_scale
         if isinstance(operator := without_scale(self.observe), PerTime):
-            operator.check_length("observe", len(self.times))
+            operator._check_length("observe", len(self.times))
 
     def simulate(self, key: PRNGKeyArray, members: int, realization: int = 0) -> Simulation:
         """The truth, observations and members that a study meets in one realization."""

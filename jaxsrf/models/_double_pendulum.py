@@ -17,13 +17,13 @@ from ._field import AbstractField, components
 class _ZeroOrMore(AbstractRange):
     """As `Positive`, but a pendulum may have no friction at all."""
 
-    def contains(self, value: Any) -> Any:
+    def _contains(self, value: Any) -> Any:
         return value >= 0
 
-    def unconstrain(self, value: Array) -> Array:
+    def _unconstrain(self, value: Array) -> Array:
         return jnp.log(value)
 
-    def constrain(self, free: Array) -> Array:
+    def _constrain(self, free: Array) -> Array:
         return jnp.exp(free)
 
     def __str__(self) -> str:
