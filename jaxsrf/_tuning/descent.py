@@ -148,7 +148,8 @@ def descend(
         clock += steps is not None or not travelling
         if progress is not None:
             progress(clock, pace.steps)
-        hopeless = clock >= _HOPELESS and np.isnan(losses[-_HOPELESS:]).all()
+        tried = len(path) - len(rescue.directions)
+        hopeless = tried >= _HOPELESS and np.isnan(losses[-_HOPELESS:]).all()
         if hopeless or (_at_rest(recent) and not any(skipped[-_RECENT:])):
             break
 

@@ -238,3 +238,19 @@ def test_a_constant_travels_tenfold_and_an_unfinished_descent_says_so(key):
     assert "steps ran out" in str(early)
     with pytest.raises(ValueError, match="peak"):
         early.standard_errors()
+
+
+def test_a_long_record_is_tuned_to_the_peak_of_its_exact_likelihood(key):
+    # So slow a walk is remembered for longer than a window lasts.
+    rng = np.random.default_rng(0)
+    values = np.cumsum(rng.normal(0, 0.02, 400)) + rng.normal(size=400)
+    data = srf.Observations(np.arange(400), values[:, None], 1.0)
+    record = srf.Record(data, np.array([[-1.0], [0.0], [1.0]]))
+    filt = srf.EnsembleFilter(stay, model_noise=srf.SquareRootNoise(0.01))
+    tuned = srf.tune(filt, record, 3, key, noise, holdout=0, realizations=1)
+
+    level = UnobservedComponents(values, "local level", loglikelihood_burn=0)
+    level.ssm.initialize_known(np.zeros(1), np.ones((1, 1)))
+    grid = np.geomspace(1e-5, 1e-1, 2000)
+    peak = grid[np.argmax([level.loglike(np.array([1.0, Q])) for Q in grid])]
+    assert_allclose(tuned.filter.model_noise.variance, peak, rtol=0.02)

@@ -1,0 +1,35 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsrf as srf
+
+
+def draw(key):
+    return jax.random.normal(key, (2,))
+
+
+def fragile(state, t0, t1, key):
+    """Two variables that decay, and overflow if either strays far."""
+    moved = 0.98 * state + 0.2 * jax.random.normal(key, (2,))
+    return jnp.where(abs(state) < 50, moved, jnp.inf)
+
+
+TWIN = srf.Twin(fragile, draw, np.arange(1.0, 101), 1.0, observe=[0], t0=0)
+
+
+def test_inflation_that_overflows_an_unobserved_variable_is_lowered(key):
+    tuned = srf.tune(srf.EnsembleFilter(fragile, inflation=1.3), TWIN, 8, key, steps=40)
+    assert tuned.improved
+    assert (tuned.before.diverged, tuned.after.diverged) == (1, 0)
+    assert "inflation was lowered" in str(tuned)
+    study = srf.monte_carlo(tuned.filter, TWIN, 8, 32, jax.random.key(1))
+    assert not study.diverged.any()
+
+
+def test_a_filter_that_always_fails_is_given_up_early(key):
+    filt = srf.EnsembleFilter(fragile, inflation=1.3, model_noise=1e6)
+    tuned = srf.tune(filt, TWIN, 8, key)
+    assert tuned.filter is filt
+    assert len(tuned.history.loss) < 20
+    assert "No step gave a usable gradient" in str(tuned)
