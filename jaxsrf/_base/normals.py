@@ -5,7 +5,6 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
@@ -44,8 +43,7 @@ def threefry_bits(key: PRNGKeyArray, size: int) -> UInt32[Array, " size"]:
             right = left ^ (right << shift | right >> (32 - shift))
         left += schedule[group % 3]
         right += schedule[(group + 1) % 3] + group
-    # Fused with what follows, the long chain of rounds would stall the processor.
-    return lax.optimization_barrier(left ^ right)
+    return left ^ right
 
 
 @jax.jit

@@ -4,7 +4,7 @@ The eigenvalues lie in [1, u] for a bound u that is cheap to find. A scaled
 Newton–Schulz step multiplies by W = I − γG, where G is the matrix less I. It keeps the
 lower bound at 1 and divides a large u by about six. Once u ≤ 3.5, as it is from the
 start in a filter that tracks, one more step and one fixed polynomial finish the work
-in eight products.
+in seven products.
 
 Every stage is a polynomial in G whose coefficients count as constants. So automatic
 derivatives, of any order and in either mode, are those of the matrix function to
@@ -22,11 +22,11 @@ from numpy.polynomial import chebyshev
 
 from .._base.ensembles import sum_rows
 from .._base.loops import bounded_while, if_needed
+from .polynomial import evaluate
 from .products import dot, identity_like
 
 _NEAR_IDENTITY = 3.5  # one step takes [1, 3.5] to within 14.1% of its midpoint
 _RADIUS = 0.141
-_BLOCK = 3  # the polynomial is summed in powers of x³ (Paterson and Stockmeyer 1973)
 _POLAR_STEPS = 32
 _GRAM_STEPS = 8
 
@@ -38,7 +38,7 @@ class _Precision(NamedTuple):
 
 
 def _precision(dtype: np.dtype) -> _Precision:
-    return _Precision(12, 1e4, 1e26) if dtype == np.float64 else _Precision(6, 1e2, 1e9)
+    return _Precision(12, 1e4, 1e26) if dtype == np.float64 else _Precision(8, 1e2, 1e9)
 
 
 class _Reduced(NamedTuple):
@@ -47,6 +47,7 @@ class _Reduced(NamedTuple):
     Z: Array
     image: Array  # Z @ B, or Z @ B @ vector
     G: Array
+    G2: Array  # G @ G
     upper: Array
 
 
@@ -62,14 +63,10 @@ def inverse_root(
     G2 = dot(G, G)
     upper = _upper_bound(G2)
     far = upper > _NEAR_IDENTITY
-
-    def reduce(start: tuple[_Reduced, Array]) -> tuple[_Reduced, Array]:
-        reduced = _reduce(B, vector, start[0])
-        return reduced, dot(reduced.G, reduced.G)
-
-    start = _Reduced(identity_like(G), B if vector is None else dot(B, vector), G, upper)
-    reduced, G2 = if_needed(far, reduce, (start, G2))
-    finish = _near_identity_root(reduced.G, G2, reduced.upper)
+    image = B if vector is None else dot(B, vector)
+    start = _Reduced(identity_like(G), image, G, G2, upper)
+    reduced = if_needed(far, functools.partial(_reduce, B, vector), start)
+    finish = _near_identity_root(reduced.G, reduced.G2, reduced.upper)
     Z = if_needed(far, lambda F: dot(F, reduced.Z), finish)
     return Z, dot(finish, reduced.image)
 
@@ -95,13 +92,17 @@ def _step_size(upper: Array) -> tuple[Array, Array]:
     return beta / (1 - beta), 4 / (27 * beta * (1 - beta) ** 2)
 
 
-def _step(G: Array, upper: Array, target: float) -> tuple[Array, Array]:
-    """W and the next bound. W is exactly I once the target is met, so that the rest
-    of a batch cannot change a result."""
+def _step_towards(target: float, upper: Array) -> tuple[Array, Array]:
+    """γ and the next bound. γ is 0 once the target is met, so that W is exactly I and the
+    rest of a batch cannot change a result."""
     gamma, lowered = _step_size(upper)
     active = upper > target
-    W = identity_like(G) - jnp.where(active, gamma, 0) * G
-    return W, jnp.where(active, lowered, upper)
+    return jnp.where(active, gamma, 0), jnp.where(active, lowered, upper)
+
+
+def _times_step(G: Array, G2: Array, gamma: Array) -> Array:
+    """(I + G)W, with no product."""
+    return identity_like(G) + (1 - gamma) * G - gamma * G2
 
 
 def _reduce(B: Array, vector: Array | None, start: _Reduced) -> _Reduced:
@@ -111,10 +112,12 @@ def _reduce(B: Array, vector: Array | None, start: _Reduced) -> _Reduced:
 
     def polar_step(carry: _Reduced) -> _Reduced:
         # Stepping the factor [I, B] itself avoids squaring its condition number.
-        W, upper = _step(carry.G, carry.upper, gram_limit)
+        gamma, upper = _step_towards(gram_limit, carry.upper)
+        W = identity - gamma * carry.G
         Z, V = dot(W, carry.Z), dot(W, carry.image)
         G = dot(Z, Z.T) + dot(V, V.T) - identity
-        return _Reduced(Z, V, jnp.where(carry.upper > gram_limit, G, carry.G), upper)
+        G = jnp.where(carry.upper > gram_limit, G, carry.G)
+        return carry._replace(Z=Z, image=V, G=G, upper=upper)
 
     def polar_steps(carry: _Reduced) -> _Reduced:
         end = bounded_while(
@@ -123,13 +126,15 @@ def _reduce(B: Array, vector: Array | None, start: _Reduced) -> _Reduced:
             carry._replace(image=B),
             _POLAR_STEPS,
         )
-        return end if vector is None else end._replace(image=dot(end.image, vector))
+        image = end.image if vector is None else dot(end.image, vector)
+        return end._replace(image=image, G2=dot(end.G, end.G))
 
     def gram_step(carry: _Reduced) -> _Reduced:
-        W, upper = _step(carry.G, carry.upper, _NEAR_IDENTITY)
-        G = dot(W, identity + carry.G, W) - identity
+        gamma, upper = _step_towards(_NEAR_IDENTITY, carry.upper)
+        W = identity - gamma * carry.G
+        G = dot(_times_step(carry.G, carry.G2, gamma), W) - identity
         G = jnp.where(carry.upper > _NEAR_IDENTITY, G, carry.G)
-        return _Reduced(dot(W, carry.Z), dot(W, carry.image), G, upper)
+        return _Reduced(dot(W, carry.Z), dot(W, carry.image), G, dot(G, G), upper)
 
     # The tight bound overflows long before the trace does.
     upper = jnp.fmin(start.upper, 1 + jnp.trace(lax.stop_gradient(start.G)))
@@ -145,30 +150,19 @@ def _near_identity_root(G: Array, G2: Array, upper: Array) -> Array:
     gamma, upper = _step_size(upper)
     W = identity - gamma * G
     midpoint = (1 + upper) / 2
-    x = dot((identity + (1 - gamma) * G - gamma * G2) / midpoint, W) - identity
+    x = dot(_times_step(G, G2, gamma) / midpoint, W) - identity
     return dot(_polynomial(x), W * lax.rsqrt(midpoint))
 
 
 def _polynomial(x: Array) -> Array:
     """(I + x)^-½ to rounding, for eigenvalues of x within the radius."""
-    c = _coefficients(_precision(x.dtype).degree)
-    x2 = dot(x, x)
-    x3 = dot(x2, x)
-
-    def block(start: int) -> Array:
-        return c[start] * identity_like(x) + c[start + 1] * x + c[start + 2] * x2
-
-    top, *lower = reversed(range(0, len(c) - 1, _BLOCK))
-    total = block(top) + c[-1] * x3
-    for start in lower:
-        total = block(start) + dot(total, x3)
-    return total
+    return evaluate(_coefficients(_precision(x.dtype).degree), x)
 
 
 @functools.cache
-def _coefficients(degree: int) -> list[float]:
+def _coefficients(degree: int) -> tuple[float, ...]:
     """The series of (1 + x)^-½, cut short in the Chebyshev basis of the radius."""
     k = np.arange(1, 40)
     series = np.cumprod([1.0, *(-_RADIUS * (2 * k - 1) / (2 * k))])
     short = chebyshev.cheb2poly(chebyshev.poly2cheb(series)[: degree + 1])
-    return [float(c) / _RADIUS**power for power, c in enumerate(short)]
+    return tuple(float(c) / _RADIUS**power for power, c in enumerate(short))
