@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 from statsmodels.datasets import nile
 
-from jaxsrf import files
+from jaxsrf import experiments, files
 from jaxsrf._cli.choices import Choices
 from jaxsrf._cli.models import BUILT_IN
 from jaxsrf._cli.setups import EXPERIMENTS, load
@@ -109,6 +109,14 @@ def test_a_twin_on_a_ring_is_drawn_as_fields_and_scored(shell, saved_figures):
     assert 0.05 < summary["rmse"] < 0.3
     labels = [ax.get_ylabel() for ax in saved_figures[0].axes]
     assert {"estimate", "deviation", "root mean square"} <= set(labels)
+
+
+def test_a_half_width_lets_ten_members_track_a_ring_from_a_file(shell):
+    data = experiments.lorenz96(150).simulate(jax.random.key(0), 10).data
+    table = pd.DataFrame(data.values, pd.Index(data.times, name="t"))
+    table.add_prefix("x").to_csv("ring.csv")
+    command = "assimilate ring.csv --model lorenz96 -R 1 -m 10 -i 1.05 --half-width 4"
+    assert shell.json(command)["chi_square"] == pytest.approx(1, abs=0.2)
 
 
 def record_setup(**options):

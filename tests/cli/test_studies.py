@@ -85,3 +85,12 @@ def test_check_fails_a_users_transform_only_on_what_is_required(shell):
     assert (result.exit_code, result.stderr) == (1, "jaxsrf: mine.py is not unbiased.\n")
     verdicts = json.loads(result.stdout)["filters"]["mine.py"]
     assert [verdict["holds"] for verdict in verdicts.values()] == [False, False, True]
+
+
+def test_a_checkpoint_gives_the_same_study_again_and_refuses_another(shell):
+    plain = shell.json(f"{STUDY} -n 8")
+    for _ in range(2):
+        assert shell.json(f"{STUDY} -n 8 --checkpoint study.ckpt") == plain
+    other = shell(f"{STUDY} -n 8 --checkpoint study.ckpt --seed 1")
+    assert other.exit_code == 2
+    assert "study.ckpt was made with other inputs" in other.stderr
