@@ -10,10 +10,11 @@ import numpy as np
 import jaxsrf as srf
 
 
-def cuthbert_study(members, inflation, burn_in):
+def cuthbert_study(members, inflation, cycles, burn_in):
     """cuthbert's stochastic filter, in ensemble space with a scalar R.
 
-    It borrows our tuned RK4 step, and XLA drops its likelihood, which nothing reads.
+    Like `monte_carlo`, it steps and observes the truth, and scores error and spread. It
+    borrows our tuned RK4 step, and XLA drops its likelihood, which nothing reads.
     """
     from cuthbert.ensemble_kalman import ensemble_kalman_filter
 
@@ -27,23 +28,24 @@ def cuthbert_study(members, inflation, burn_in):
         ensemble_subspace=True,
     )
 
-    def cycle(state, row):
-        obs, truth, key = row
-        state = filt.filter_combine(state, filt.filter_prepare(obs, key=key))
-        return state, jnp.sqrt(jnp.mean((state.mean - truth) ** 2))
+    def cycle(carry, keys):
+        state, truth = carry
+        truth = model(truth, 0.0, 0.05)
+        obs = truth + jax.random.normal(keys[0], truth.shape, jnp.float32)
+        state = filt.filter_combine(state, filt.filter_prepare(obs, key=keys[1]))
+        squares = jnp.stack([(state.mean - truth) ** 2, state.ensemble.var(0, ddof=1)])
+        return (state, truth), jnp.sqrt(squares.mean(axis=1))
 
-    def realization(key, ensemble, observations, truths):
-        state = filt.init_prepare(key=key)._replace(
-            ensemble=ensemble, model_inputs=observations[0]
-        )
-        rows = observations, truths, jax.random.split(key, len(truths))
-        return jax.lax.scan(cycle, state, rows)[1][burn_in:].mean()
+    def realization(key, ensemble, truth):
+        state = filt.init_prepare(key=key)._replace(ensemble=ensemble, model_inputs=truth)
+        scores = jax.lax.scan(cycle, (state, truth), jax.random.split(key, (cycles, 2)))[1]
+        return scores[burn_in:].mean(axis=0)
 
     return jax.jit(jax.vmap(realization))
 
 
-def dapper_run(ensemble, observations, truths, inflation, burn_in):
-    """DAPPER's ETKF on one realization, with its statistics cut to the fewest it allows."""
+def dapper_run(ensemble, observations, truths, inflation, burn_in, error_only):
+    """DAPPER's ETKF on one realization. `error_only` cuts its statistics to the fewest."""
     with contextlib.redirect_stdout(io.StringIO()):
         import dapper
         import dapper.da_methods
@@ -52,7 +54,6 @@ def dapper_run(ensemble, observations, truths, inflation, burn_in):
         from dapper.mods.Lorenz96 import step
 
     dapper.tools.progressbar.disable_progbar = True
-    dapper.rc.comps["error_only"] = True
     times = dapper.mods.Chronology(0.05, dko=1, Ko=len(truths) - 1, BurnIn=0)
     operator = dapper.mods.partial_Id_Obs(40, np.arange(40)) | {"noise": 1}
     start = dapper.mods.RV(40, func=lambda count: np.array(ensemble))
@@ -62,6 +63,7 @@ def dapper_run(ensemble, observations, truths, inflation, burn_in):
     truths, observations = np.vstack([truths[:1], truths]), np.asarray(observations)
 
     def run():
+        dapper.rc.comps["error_only"] = error_only
         method = dapper.da_methods.EnKF("Sqrt", N=len(ensemble), infl=inflation)
         method.assimilate(problem, truths, observations)
         return method.stats.err.rms.a[burn_in:].mean()

@@ -13,6 +13,7 @@ from .timing import agreement, cost, race, speedup, timed
 
 CYCLES = 300  # few enough that rounding has not yet grown, so answers can be compared
 REALIZATIONS = 128
+DAPPER_SETTINGS = {"DAPPER": False, "DAPPER, errors only": True}
 
 
 def _study(filt, twin, members, devices, realizations=REALIZATIONS):
@@ -45,10 +46,10 @@ def etkf(members, repeats):
     if len(devices) > 1:
         contenders["two"] = _study(filt, twin, members, devices[:2])
     if importlib.util.find_spec("dapper"):
-        contenders["DAPPER"] = (
-            peers.dapper_run(*(d[0] for d in draws), 1.02, twin.burn_in),
-            CYCLES,
-        )
+        first = [draw[0] for draw in draws]
+        for name, error_only in DAPPER_SETTINGS.items():
+            run = peers.dapper_run(*first, 1.02, twin.burn_in, error_only)
+            contenders[name] = run, CYCLES
     answers, times = race(contenders, repeats)
 
     def gap(ours, peer):
@@ -60,8 +61,9 @@ def etkf(members, repeats):
         yield speedup(
             f"{work}, two devices", times, "two", "plain JAX", 4, 8, gap("two", "plain JAX")
         )
-    if "DAPPER" in times:
-        yield speedup(work, times, "one", "DAPPER", 100, 300, gap("one", "DAPPER"))
+    for name in DAPPER_SETTINGS:
+        if name in times:
+            yield speedup(work, times, "one", name, 100, 300, gap("one", name))
     times["float64"] = times["one"]
     medians = agreement(np.median(answers["float32"]), np.median(answers["one"]), 0.01)
     yield speedup(f"{work}, float32", times, "float32", "float64", None, None, medians)
@@ -73,20 +75,18 @@ def stochastic(members, repeats):
     twin, key = srf.experiments.lorenz96(CYCLES), jax.random.key(0)
     inflation = 1.06 if members >= 40 else 1.15
     filt = srf.EnsembleFilter(twin.model, srf.Stochastic(), inflation=inflation)
-    draws = plain.simulations(twin, members, REALIZATIONS // 2, key)
-    theirs, keys = (
-        peers.cuthbert_study(members, inflation, twin.burn_in),
-        jax.random.split(key, len(draws[0])),
-    )
+    ensembles, _, truths = plain.simulations(twin, members, REALIZATIONS // 2, key)
+    # Its truths start at the first observation, so its members must too.
+    ensembles = jax.vmap(jax.vmap(lambda x: twin.model(x, 0.0, 0.05)))(ensembles)
+    theirs = peers.cuthbert_study(members, inflation, CYCLES, twin.burn_in)
+    keys, starts = jax.random.split(key, len(truths)), truths[:, 0]
     contenders = {
         "ours": _study(filt, twin, members, jax.devices()[:1]),
-        "cuthbert": (lambda: theirs(keys, *draws), len(keys) * CYCLES),
+        "cuthbert": (lambda: theirs(keys, ensembles, starts), len(keys) * CYCLES),
     }
     answers, times = race(contenders, repeats)
-    # Each draws perturbations of its own, so the errors agree only in distribution.
-    gap = agreement(
-        np.median(answers["ours"][: len(keys)]), np.median(answers["cuthbert"]), 0.02
-    )
+    # Each draws noise of its own, so the errors agree only in distribution.
+    gap = agreement(np.median(answers["ours"]), np.median(answers["cuthbert"][:, 0]), 0.02)
     yield speedup(
         f"Stochastic study, {members} members", times, "ours", "cuthbert", 1.5, 3, gap
     )

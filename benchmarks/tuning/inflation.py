@@ -40,9 +40,11 @@ def judge(transform, members, grid):
         f"  grid: {winner:g}, error {best.estimate().mean:.4f}, "
         f"{best.diverged.mean():.1%} diverge"
     )
+    # A tuned factor may beat the grid's winner, and then it is the one to beat.
+    least = min(s.estimate().mean for s in [best, *(point.study for point in ends.points)])
     for _, (factor,), study in ends.points:
         error = study.estimate().mean
-        excess = error / best.estimate().mean - 1
+        excess = error / least - 1
         print(
             f"  at {factor:.4f}: error {error:.4f} ({excess:+.1%}), "
             f"{study.diverged.mean():.1%} diverge",
