@@ -15,7 +15,7 @@ from .._base.arrays import as_count
 Progress = Callable[[int, int], Any]
 
 _AXIS = "realizations"
-_CPU_BATCH_BYTES = 2**19  # of the cycle's matrices: the fastest batches stay in cache
+_CPU_BATCH_BYTES = 2**21  # of the cycle's matrices: enough for XLA to use a spare core
 _LARGEST_CPU_BATCH = 64
 _LARGE_ITEM_BYTES = 2**24  # past this, a spare realization costs too much
 _DEVICE_SHARE = 1 / 64  # of an accelerator's memory: a cycle holds dozens of temporaries
