@@ -58,6 +58,8 @@ def main(output):
         f"All finite: {np.isfinite(factors).all()}. Untouched: "
         f"{RING[factors == 1.1].tolist()}."
     )
+    study = srf.monte_carlo(tuned.filter, half, MEMBERS, 8, fresh)
+    print(f"{np.isfinite(study.rmse).sum()} of 8 fresh realizations stay finite.")
 
 
 def plot(factors, single, path):

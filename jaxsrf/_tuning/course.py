@@ -7,7 +7,8 @@ from .._base.arrays import as_count
 _WINDOW = 50  # cycles: long enough for the spread to respond, too short for chaos to
 _LONGEST_WHOLE = 128  # cycles: up to here, one window takes in the whole experiment
 _HELD_OUT_SHARE = 0.2
-_TRIAL = 500  # cycles of a twin that one trial scores
+# Cycles of a twin that one trial scores. A global filter's rare losses take longer to show.
+_GLOBAL_TRIAL, _LOCAL_TRIAL = 1000, 500
 
 
 class Course(NamedTuple):
@@ -29,6 +30,7 @@ class Course(NamedTuple):
         cycles: int,
         burn_in: int,
         is_twin: bool,
+        is_local: bool,
         window: int | None,
         holdout: float | None,
     ) -> Self:
@@ -47,6 +49,7 @@ class Course(NamedTuple):
         window = (
             stop if whole else (stop - burn_in) // max(1, round((stop - burn_in) / window))
         )
-        trial_stop = min(stop, burn_in + _TRIAL) if is_twin else stop
+        trial = _LOCAL_TRIAL if is_local else _GLOBAL_TRIAL
+        trial_stop = min(stop, burn_in + trial) if is_twin else stop
         held_out = (stop, cycles) if stop < cycles else (burn_in, trial_stop)
         return cls(burn_in, stop, window, whole, trial_stop, held_out)

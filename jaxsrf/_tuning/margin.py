@@ -96,21 +96,27 @@ def choose_height(trials: list[Scores], share: float) -> tuple[float, float]:
     misfit = np.where(np.isfinite(scores.loss), scores.misfit, np.inf)
     # A realization is lost at a rung if it does far better at a higher one.
     higher = np.minimum.accumulate(misfit[::-1])[::-1]
-    lost = (misfit > _LOST_GAP * np.maximum(higher, 1)).any(axis=1)
-    lowest = int(np.flatnonzero(lost).max(initial=-1)) + 1
+    lost = misfit > _LOST_GAP * np.maximum(higher, 1)
+    lowest = int(np.flatnonzero(lost.any(axis=1)).max(initial=-1)) + 1
     worst = misfit[lowest:].max(axis=0)
     kept = np.isfinite(worst) & (worst <= LOST_MISFIT * max(1.0, worst.min()))
     if not kept.any():
         return len(trials) - 1, 0.0
 
+    # The climb past a lost realization is part of the margin, so the best rung is judged
+    # as if that one had scored as it does on the next.
+    for rung in reversed(range(lowest)):
+        for score in scores:
+            score[rung] = np.where(lost[rung], score[rung + 1], score[rung])
     loss, nll, sensitivity = (
         x[:, kept].mean(axis=1) for x in (scores.loss, scores.nll, scores.sensitivity)
     )
-    best = lowest + int(np.argmin(loss[lowest:]))
+    best = int(np.argmin(loss))
     allowed = nll[best] + share * sensitivity[best]
     height = float(len(trials) - 1)
     for rung in range(best + 1, len(trials)):
         if nll[rung] > allowed:
             height = rung - (nll[rung] - allowed) / (nll[rung] - nll[rung - 1])
             break
+    height = max(height, lowest)
     return height, float(np.interp(height, np.arange(len(loss)), loss) - loss[best])

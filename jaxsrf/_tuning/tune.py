@@ -75,7 +75,7 @@ def tune(
             of a `Record` of over 128 times, and otherwise none. Judging always draws
             fresh realizations.
         margin: the share of error to give up for inflation that is safe from divergence:
-            0.015, or 0.005 under localization, where a filter more easily recovers.
+            0.01, or 0.005 under localization, where a filter more easily recovers.
         devices: where to run; all of JAX's devices by default.
         progress: called as `progress(done, total)` after each step.
 
@@ -84,8 +84,9 @@ def tune(
         than its margin explains, the result says so and holds the starting filter.
     """
     initial, coordinates = coordinates_of(filt, where)
+    is_local = filt.localization is not None
     if margin is None:
-        margin = 0.015 if filt.localization is None else 0.005
+        margin = 0.005 if is_local else 0.01
     _check_options(filt, loss, optimizer, margin)
     steps = None if steps is None else as_count(steps, "steps")
     objective = _objective(
@@ -93,7 +94,7 @@ def tune(
     )
     is_twin, origin = isinstance(experiment, Twin), np.asarray(initial)
     course = Course.of(
-        len(objective.plan.times), experiment.burn_in, is_twin, window, holdout
+        len(objective.plan.times), experiment.burn_in, is_twin, is_local, window, holdout
     )
     descent_key, margin_key, judging_key = (
         fold(as_key(key), _TUNING_STREAM, i) for i in range(3)
