@@ -68,3 +68,7 @@ class Tabular:
 
     def _repr_html_(self) -> str:
         return self._table().html()
+
+    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
+        """IPython's hook for plain text."""
+        printer.text(str(self))
