@@ -254,6 +254,10 @@ def _summary(scores: Scores, threshold: float | None) -> HeldOut:
     return HeldOut(mean(scores.loss[sound]), error, float(1 - kept.mean()))
 
 
+def _times(count: int) -> str:
+    return {1: "once", 2: "twice"}.get(count, f"{count} times")
+
+
 def _notes(
     objective: Objective,
     course: Course,
@@ -272,10 +276,10 @@ def _notes(
         notes[0] += " They were tuned on too; holdout= keeps some back."
     if raised := descent.rescues.count(1):
         notes.append(
-            f"The filter was lost at first, so inflation was raised {raised} times."
+            f"The filter was lost at first, so inflation was raised {_times(raised)}."
         )
     if lowered := descent.rescues.count(-1):
-        notes.append(f"The filter overflowed, so inflation was lowered {lowered} times.")
+        notes.append(f"The filter overflowed, so inflation was lowered {_times(lowered)}.")
     if descent.unfinished:
         notes.append(
             "The steps ran out while the values were moving: tune again from here."
