@@ -34,7 +34,7 @@ def _plain(twin, draws, R, inflation, **model):
 def etkf(members, repeats):
     twin, devices = srf.experiments.lorenz96(CYCLES), jax.devices()
     filt = srf.EnsembleFilter(twin.model, srf.ETKF(), inflation=1.02)
-    draws = plain.simulations(twin, members, REALIZATIONS // 2, jax.random.key(0))
+    draws = plain.simulations(twin, members, REALIZATIONS, jax.random.key(0))
     single = srf.experiments.lorenz96(CYCLES, dtype=jnp.float32)
     contenders = {
         "one": _study(filt, twin, members, devices[:1]),
@@ -58,8 +58,15 @@ def etkf(members, repeats):
     work = f"ETKF study, {members} members"
     yield speedup(work, times, "one", "plain JAX", 2.5, 5, gap("one", "plain JAX"))
     if "two" in times:
+        times["plain JAX on one"] = times["plain JAX"]
         yield speedup(
-            f"{work}, two devices", times, "two", "plain JAX", 4, 8, gap("two", "plain JAX")
+            f"{work}, two devices",
+            times,
+            "two",
+            "plain JAX on one",
+            4,
+            8,
+            gap("two", "plain JAX"),
         )
     for name in DAPPER_SETTINGS:
         if name in times:
@@ -75,7 +82,7 @@ def stochastic(members, repeats):
     twin, key = srf.experiments.lorenz96(CYCLES), jax.random.key(0)
     inflation = 1.06 if members >= 40 else 1.15
     filt = srf.EnsembleFilter(twin.model, srf.Stochastic(), inflation=inflation)
-    ensembles, _, truths = plain.simulations(twin, members, REALIZATIONS // 2, key)
+    ensembles, _, truths = plain.simulations(twin, members, REALIZATIONS, key)
     # Its truths start at the first observation, so its members must too.
     ensembles = jax.vmap(jax.vmap(lambda x: twin.model(x, 0.0, 0.05)))(ensembles)
     theirs = peers.cuthbert_study(members, inflation, CYCLES, twin.burn_in)
@@ -100,7 +107,7 @@ def spring(repeats):
         return jnp.array([1, 0, 0.995403, 0]) + deviations * jax.random.normal(key, (4,))
 
     twin = srf.Twin(model, initial, 0.1 * np.arange(1, 61), deviations**2, t0=0.0)
-    draws = plain.simulations(twin, 50, REALIZATIONS // 2, jax.random.key(0))
+    draws = plain.simulations(twin, 50, REALIZATIONS, jax.random.key(0))
     contenders = {
         "ours": _study(srf.EnsembleFilter(model), twin, 50, jax.devices()[:1]),
         "plain JAX": _plain(
@@ -108,7 +115,7 @@ def spring(repeats):
         ),
     }
     answers, times = race(contenders, repeats)
-    gap = agreement(answers["ours"][: len(draws[0])], answers["plain JAX"], 1e-8)
+    gap = agreement(answers["ours"], answers["plain JAX"], 1e-8)
     yield speedup(
         "swinging spring study, 50 members", times, "ours", "plain JAX", 3, 6, gap
     )

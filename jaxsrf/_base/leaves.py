@@ -30,7 +30,13 @@ def tunable(range: AbstractRange, **options: Any) -> Any:
     """A field of an equinox module whose numbers lie in `range`.
 
     They are stored as arrays and checked, and `tune` keeps them inside the range.
+    `options` go to `equinox.field`, as in `default=0.5`.
     """
+    if not isinstance(range, AbstractRange):
+        raise TypeError(
+            "range must be Positive(), Interval(lower, upper) or Real(), parentheses "
+            f"included, but is {range!r}."
+        )
     return eqx.field(converter=as_parameter, metadata={_ROLE: range}, **options)
 
 

@@ -18,7 +18,7 @@ _DENOMINATOR = 0.00012849678, 0.0034499108, 0.033716501, 0.14452058, 1
 
 
 def normals(key: PRNGKeyArray, size: int, dtype: DTypeLike) -> Float[Array, " size"]:
-    """The draws of `jax.random.normal` in float32, to rounding, at a third of its cost."""
+    """Normals from the bits of `jax.random.normal` in float32, at a third of its cost."""
     if jax.random.key_impl(key) != "threefry2x32":
         return jax.random.normal(key, (size,), jnp.float32).astype(dtype)
     return normal_quantile(threefry_bits(key, size)).astype(dtype)

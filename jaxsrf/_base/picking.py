@@ -26,7 +26,13 @@ def pick_leaves(tree: Any, where: Callable[[Any], Any]) -> list[int]:
         )
     leaves = describe_leaves(tree)
     marked = jax.tree.unflatten(jax.tree.structure(tree), map(_Mark, range(len(leaves))))
-    picked = where(marked)
+    try:
+        picked = where(marked)
+    except TypeError as error:
+        raise TypeError(
+            "where must only point at parts of the filter, as in lambda f: f.inflation, "
+            "and not compute with them."
+        ) from error
     positions = []
     for part in picked if type(picked) in (tuple, list) and picked else [picked]:
         marks = jax.tree.leaves(part)

@@ -72,7 +72,6 @@ class Positive(AbstractRange):
         return "positive"
 
 
-@final
 @dataclasses.dataclass(frozen=True)
 class Interval(AbstractRange):
     """A number from `lower` to `upper`, mapped by the logit."""
@@ -102,6 +101,13 @@ class Interval(AbstractRange):
 
     def __str__(self) -> str:
         return f"between {self.lower} and {self.upper}"
+
+
+@final
+class RelaxationWeight(Interval):
+    """A share of the prior spread, which guards a filter as inflation does."""
+
+    _safe_direction: ClassVar[int] = 1
 
 
 @final

@@ -46,8 +46,8 @@ Examples:
     type=NAMES,
     default="inflation",
     show_default=True,
-    help="What to tune: inflation, R-scale, model-noise, half-width, or one of "
-    "the model's known constants.",
+    help="What to tune: inflation, R-scale, model-noise, half-width, one of the "
+    "model's known constants, or a field of your transform.",
 )
 @click.option(
     "--loss",
@@ -57,6 +57,12 @@ Examples:
     help="The last two need a twin's truth.",
 )
 @click.option("--steps", type=COUNT, metavar="COUNT", help="The most steps to take.")
+@click.option(
+    "--holdout",
+    type=float,
+    metavar="SHARE",
+    help="The share at the end that is kept for judging: 0.2 of a record over 128 times.",
+)
 @report_options
 @one_filter_options
 @setup_options
@@ -64,6 +70,7 @@ def tune(
     parameters: Sequence[str],
     loss: str,
     steps: int | None,
+    holdout: float | None,
     plot: Path | None,
     as_json: bool,
     seed: int,
@@ -80,7 +87,8 @@ def tune(
     with progress_bar("Tuning") as progress:
         tuned = srf.tune(
             filt, setup.experiment, members or setup.members, jax.random.key(seed),
-            where=where, loss=_LOSSES[loss], steps=steps, progress=progress,
+            where=where, loss=_LOSSES[loss], steps=steps, holdout=holdout,
+            progress=progress,
         )  # fmt: skip
     report(as_json, summarize(tuned), tuned)
     if plot is not None:

@@ -1,5 +1,6 @@
 """The ensemble filter: its parts, and the doors to its cycle."""
 
+import warnings
 from typing import Any, Self, final
 
 import equinox as eqx
@@ -21,6 +22,7 @@ from .._observations.quality import AbstractQualityControl
 from .._observations.times import as_time, time_from
 from .._transforms.base import AbstractTransform, check_is_transform
 from .._transforms.etkf import ETKF
+from ..models._mistakes import check_is_model
 from ..models._sde import SDEModel
 from . import cycle
 from .assimilation import assimilate, blank_if_failed
@@ -76,11 +78,7 @@ class EnsembleFilter(AbstractFilter):
         self.quality_control, self.bounds, self.iterate = quality_control, bounds, iterate
 
     def __check_init__(self) -> None:
-        if not (self.model is None or callable(self.model)):
-            raise TypeError(
-                "model must be None or a function (state, t0, t1, key) -> state, but is a "
-                f"{type(self.model).__name__}. Wrap a diffrax term in srf.ODEModel."
-            )
+        check_is_model(self.model)
         check_is_transform(self.transform)
         check_is_localization(self.localization)
         check_is_bounds(self.bounds)
@@ -251,6 +249,12 @@ def _as_inflation(inflation: Any) -> Any:
     if isinstance(inflation, str | type):
         raise TypeError(
             f"inflation must be a factor or an inflation scheme, but is {inflation!r}."
+        )
+    if isinstance(inflation, float) and 0 < inflation < 0.5:
+        warnings.warn(
+            f"inflation is {inflation}, which collapses the ensemble. It is a factor, so "
+            f"for {inflation:.0%} more spread pass {1 + inflation}.",
+            stacklevel=2,
         )
     return Multiplicative(inflation)
 

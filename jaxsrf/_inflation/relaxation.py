@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._base.arrays import safe_sqrt
 from .._base.ensembles import Layout, anomalies, variance
 from .._base.leaves import tunable
-from .._base.ranges import Interval
+from .._base.ranges import RelaxationWeight
 from .base import AbstractInflation, Evidence
 from .multiplicative import scale_anomalies
 
@@ -22,7 +22,7 @@ class RelaxToPriorSpread(AbstractInflation):
     `weight` lies in [0, 1]: one number, or one for each variable.
     """
 
-    weight: Any = tunable(Interval(0.0, 1.0))
+    weight: Any = tunable(RelaxationWeight(0.0, 1.0))
 
     def _after(
         self,
@@ -48,7 +48,7 @@ class RelaxToPriorPerturbations(AbstractInflation):
     that keep each member near its prior: after a rotation, the two terms partly cancel.
     """
 
-    weight: Any = tunable(Interval(0.0, 1.0))
+    weight: Any = tunable(RelaxationWeight(0.0, 1.0))
 
     def _after(
         self,

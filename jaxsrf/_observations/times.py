@@ -72,7 +72,8 @@ def times_from(t0: Any, times: Any, name: str = "times") -> Any:
         if cast[0] < start.astype(widest_float()):
             raise ValueError(
                 f"Row 0 of {name} ({known[0]}) comes before the ensemble's time t0 "
-                f"({start}). Drop the earlier rows, or start the ensemble sooner."
+                f"({start}). Times are on the ensemble's clock, not leads from t0: add t0, "
+                "drop the earlier rows, or start the ensemble sooner."
             )
         # A state's float32 time is itself rounded, so an equal time may only look later.
         if start.dtype != np.float32 or cast[0] > start:

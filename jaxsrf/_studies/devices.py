@@ -34,6 +34,14 @@ def as_mesh(devices: Sequence[jax.Device] | None) -> Mesh:
     return Mesh(np.array(devices), (_AXIS,))
 
 
+def check_is_progress(progress: object) -> None:
+    """Raise unless this is None or a function."""
+    if not (progress is None or callable(progress)):
+        raise TypeError(
+            f"progress must be a function (done, total), like print, but is {progress!r}."
+        )
+
+
 def choose_batch_size(
     requested: int | None, count: int, item_bytes: int, mesh: Mesh
 ) -> int:
@@ -90,6 +98,7 @@ def map_in_batches(
     progress: Progress | None = None,
 ) -> Any:
     """`function(shared, item)` for each row of `items`, by one compiled batch."""
+    check_is_progress(progress)
     count, width = len(jax.tree.leaves(items)[0]), batch_size * mesh.size
     results = []
     for start in range(0, count, width):

@@ -16,7 +16,7 @@ from .._base.picking import pick_leaves, replace_leaves
 from .._base.tables import Table, Tabular
 from .._filtering.filter import EnsembleFilter, check_is_filter
 from ..experiments._base import AbstractExperiment, prepare
-from .devices import Progress
+from .devices import Progress, check_is_progress
 from .monte_carlo import Job, as_statistics
 from .study import Study
 
@@ -132,6 +132,7 @@ def sweep(
     product. The other arguments are those of `monte_carlo`.
     """
     check_is_filter(filt)
+    check_is_progress(progress)
     sizes = tuple(as_count(m, "members", 2) for m in np.ravel(members).tolist())
     if not sizes:
         raise ValueError("members is empty, but must hold at least one ensemble size.")

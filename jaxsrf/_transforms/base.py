@@ -1,6 +1,7 @@
 """The problem that every filter solves, and the interface of a solution."""
 
 import abc
+import dataclasses
 from typing import TypeAlias, final
 
 import equinox as eqx
@@ -37,7 +38,13 @@ class Problem(eqx.Module):
     _factor: AbstractFactor
 
     def __init__(
-        self, S: Array, s: Array, X: Array, present: Array, perturbations: Array | None
+        self,
+        S: Array,
+        s: Array,
+        X: Array,
+        present: Array,
+        perturbations: Array | None,
+        _factor: object = None,  # the stale one, which `dataclasses.replace` passes
     ) -> None:
         self.S, self.s, self.X = S, s, X
         self.present, self.perturbations = present, perturbations
@@ -81,6 +88,9 @@ class AbstractBuiltIn(AbstractTransform):
     def _solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution: ...
 
     def __call__(self, problem: Problem, key: PRNGKeyArray | None) -> tuple[Array, Array]:
+        factor = problem._factor
+        if factor.S is not problem.S or factor.s is not problem.s:
+            problem = dataclasses.replace(problem)  # edited since it was factorized
         w, T = self._solve(problem, key)
         return w, dense(T)
 

@@ -13,7 +13,7 @@ from .base import AbstractEigenvectorForm, Problem, Solution
 
 @final
 class EAKF(AbstractEigenvectorForm):
-    """The adjustment filter of Anderson (2001), as Grooms's note corrects it.
+    """The adjustment filter of Anderson (2001), as Grooms (2020) corrects it.
 
         T = W(I + Γ)^-½CᵀWᵀ        X = WGFᵀ        WᵀSSᵀW = CΓCᵀ
 

@@ -23,6 +23,13 @@ class Course(NamedTuple):
     trial_stop: int
     #: The rows that judge the result, on fresh realizations.
     held_out: tuple[int, int]
+    #: The fewest steps that read every row. A twin's rows are all alike, so one does.
+    least_steps: int = 1
+
+    @property
+    def windows(self) -> int:
+        """How many make one pass."""
+        return max(1, (self.stop - self.first) // self.window)
 
     @classmethod
     def of(
@@ -52,4 +59,5 @@ class Course(NamedTuple):
         trial = _LOCAL_TRIAL if is_local else _GLOBAL_TRIAL
         trial_stop = min(stop, burn_in + trial) if is_twin else stop
         held_out = (stop, cycles) if stop < cycles else (burn_in, trial_stop)
-        return cls(burn_in, stop, window, whole, trial_stop, held_out)
+        course = cls(burn_in, stop, window, whole, trial_stop, held_out)
+        return course if is_twin else course._replace(least_steps=course.windows)

@@ -15,7 +15,7 @@ from jaxtyping import PRNGKeyArray
 from .._studies.devices import Progress
 from .course import Course
 from .decorrelation import decorrelate
-from .lanes import Numbers, Objective
+from .lanes import Numbers, Objective, Scores
 from .rescue import LOST_MISFIT, Rescue, tracking
 from .windows import Windows
 
@@ -24,6 +24,7 @@ _MOST_COUPLED = 32  # parameters: more have too few steps to show their correlat
 _RECENT = 8  # steps over which the parameters are seen to travel or to rest
 _AT_REST = 0.002
 _STILL_MOVING = 0.3
+_STEEPEST = 1e4  # times the loss: a steeper gradient is chaos, and its square may overflow
 _HOPELESS = 8  # windows in a row in which every realization fails
 _EXTENSION = 3  # times its planned steps, for a descent that is still travelling
 
@@ -77,22 +78,41 @@ def robust_mean(gradients: np.ndarray) -> np.ndarray:
     )
 
 
+def _tamed(
+    gradients: np.ndarray, scores: Scores, usable: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """One gradient, and whether it is too wild for the optimizer to remember.
+
+    A grossly wrong start must not leave the optimizer deaf to later gradients.
+    """
+    damping = max(1.0, np.median(scores.misfit[usable]) / LOST_MISFIT)
+    gradient = robust_mean(gradients[usable].astype(float)) / damping
+    steepest = _STEEPEST * (1 + np.median(abs(scores.loss[usable])))
+    return np.clip(gradient, -steepest, steepest), bool(abs(gradient).max() > steepest)
+
+
 @eqx.filter_jit
 def _update(
     optimizer: optax.GradientTransformation, gradient: Numbers, state: Any, free: Numbers
 ) -> Any:
-    return optimizer.update(gradient, state, free)
+    try:
+        return optimizer.update(gradient, state, free)
+    except TypeError as error:
+        raise TypeError(
+            "optimizer must step from the gradient alone, as optax.adam does. For one with "
+            "a line search, such as optax.lbfgs, write a loop over srf.parameters."
+        ) from error
 
 
 def _pace(
     size: int,
-    whole: bool,
+    course: Course,
     optimizer: optax.GradientTransformation | None,
     steps: int | None,
 ) -> Pace:
     pace = _COUPLED if _FEW < size <= _MOST_COUPLED else _THOROUGH
-    pace = _QUICK if size <= _FEW and not whole else pace
-    pace = pace._replace(steps=steps or pace.steps)
+    pace = _QUICK if size <= _FEW and not course.whole else pace
+    pace = pace._replace(steps=steps or max(pace.steps, course.least_steps))
     return pace if optimizer is None else Pace(optimizer, pace.steps, 1.0)
 
 
@@ -107,7 +127,7 @@ def descend(
     progress: Progress | None,
 ) -> Descent:
     """Minimise the loss from `free`."""
-    pace = _pace(len(free), course.whole, optimizer, steps)
+    pace = _pace(len(free), course, optimizer, steps)
     rescue = Rescue(objective.coordinates.safer)
     windows, state = Windows(objective, course, key), pace.optimizer.init(free)
     informed, last_sound = np.zeros(len(free), bool), free
@@ -130,10 +150,11 @@ def descend(
             windows.restart()
             continue
         if usable.any():
-            # A grossly wrong start must not leave the optimizer deaf to later gradients.
-            damping = max(1.0, np.median(scores.misfit[usable]) / LOST_MISFIT)
-            gradient = (robust_mean(gradients[usable]) / damping).astype(free.dtype)
-            update, state = _update(pace.optimizer, gradient, state, free)
+            gradient, is_wild = _tamed(gradients, scores, usable)
+            update, learnt = _update(
+                pace.optimizer, gradient.astype(free.dtype), state, free
+            )
+            state = state if is_wild else learnt
             moved = free + share * np.asarray(update)
             skipped[-1] = not np.isfinite(moved).all()
             last_sound, free = free, free if skipped[-1] else moved
@@ -150,7 +171,8 @@ def descend(
             progress(clock, pace.steps)
         tried = len(path) - len(rescue.directions)
         hopeless = tried >= _HOPELESS and np.isnan(losses[-_HOPELESS:]).all()
-        if hopeless or (_at_rest(recent) and not any(skipped[-_RECENT:])):
+        at_rest = _at_rest(recent) and not any(skipped[-_RECENT:])
+        if hopeless or (at_rest and tried >= course.least_steps):
             break
 
     if progress is not None:

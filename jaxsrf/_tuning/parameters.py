@@ -60,6 +60,13 @@ class Coordinates(eqx.Module):
         """For each number, 1 if a larger one guards against divergence, or else 0."""
         return self.per_entry(lambda allowed: allowed._safe_direction)
 
+    def names_without(self, flags: np.ndarray) -> list[str]:
+        """The leaves none of whose numbers is flagged."""
+        parts = np.split(flags, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        return [
+            name for name, part in zip(self.names, parts, strict=True) if not part.any()
+        ]
+
     def values(self, free: Float[Array, " parameters"]) -> list[Array]:
         """Each leaf in natural units."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])

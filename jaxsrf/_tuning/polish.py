@@ -1,7 +1,7 @@
 """Finish on a record with the exact gradient, which windows cut short.
 
-Once the descent has passed over a record more than once, its error is no longer noise but
-the windows' bias. On chaos the exact gradient misleads, and the line search soon gives up.
+That removes the windows' bias and the descent's noise. On chaos the exact gradient
+misleads, and the line search soon gives up.
 """
 
 import numpy as np
@@ -14,6 +14,7 @@ from .lanes import Objective
 
 _MOST_PARAMETERS = 32
 _MOST_PASSES = 40
+_MOST_ROWS = 10_000  # past this, so many passes would take too long
 _REACH = 2.0  # in unconstrained units: what the record hardly informs must not run off
 
 
@@ -24,7 +25,7 @@ def polish(
     from scipy.optimize import minimize
 
     start, one_pass = descent.free, objective.lanes * course.stop
-    if course.whole or len(start) > _MOST_PARAMETERS or descent.cycles < 2 * one_pass:
+    if course.whole or len(start) > _MOST_PARAMETERS or course.stop > _MOST_ROWS:
         return descent
     lanes = compiled.start(objective, start, key)
     tried: list[tuple[float, np.ndarray]] = []

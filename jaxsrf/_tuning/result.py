@@ -72,7 +72,7 @@ class Tuned(Tabular):
 
         It needs a true likelihood at its peak: a `Record`, the default loss, and no
         localization or quality control. The Hessian runs through the whole record, so on
-        a chaotic model keep that short.
+        a chaotic model keep that short. It is taken at the peak, before any margin.
         """
         return self._standard_errors()
 

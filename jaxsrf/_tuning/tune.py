@@ -1,5 +1,6 @@
 """Tune a filter's leaves by gradient, and judge the result on what tuning never saw."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -17,17 +18,18 @@ from .._base.leaves import cast_leaves
 from .._base.picking import replace_leaves
 from .._base.ranges import Interval
 from .._filtering.filter import EnsembleFilter
-from .._studies.devices import Progress, as_mesh
+from .._studies.devices import Progress, as_mesh, check_is_progress
 from ..experiments._base import AbstractExperiment, prepare
 from ..experiments._twin import Twin
 from . import lanes as compiled
+from . import verdict
 from .course import Course
-from .descent import Descent, descend
+from .descent import descend
 from .lanes import Loss, Objective, Scores
 from .margin import add_margin
 from .parameters import Coordinates, Where, coordinates_of, inflation
 from .polish import polish
-from .result import HeldOut, History, Tuned
+from .result import History, Tuned
 from .uncertainty import standard_errors
 
 # Far from the small numbers that label a study's realizations, so that a study with the
@@ -63,19 +65,21 @@ def tune(
         key: the source of all realizations.
         where: picks the leaves, such as `lambda f: (f.inflation, f.R_scale)`.
         loss: a function of a `Cycle`, to be minimised. The default needs no truth.
-        optimizer: any optax optimizer, which sees the numbers of `parameters`. The default
-            is Adam with a decaying rate.
+        optimizer: an optax optimizer with no line search, which sees the numbers of
+            `parameters`. The default is Adam with a decaying rate.
         steps: the most steps to take. By default it plans 32 for up to four parameters,
-            and 300 for more or for a short experiment. It takes up to three times as many
-            while they travel, and stops once they rest.
+            and 300 for more or for a short experiment, and always enough to read the
+            whole of a `Record`. It takes up to three times as many while they travel, and
+            stops once they rest.
         window: the cycles that each gradient runs through: 50, or all of an experiment of
             up to 128. Chaos makes longer gradients useless, and shorter ones are biased.
         realizations: how many run side by side: 8, or 4 under localization.
         holdout: the share at the end of the experiment that is kept for judging: a fifth
             of a `Record` of over 128 times, and otherwise none. Judging always draws
             fresh realizations.
-        margin: the share of error to give up for inflation that is safe from divergence:
-            0.01, or 0.005 under localization, where a filter more easily recovers.
+        margin: the share of error to give up for inflation or relaxation that is safe from
+            divergence: 0.01, or 0.005 under localization, where a filter more easily
+            recovers.
         devices: where to run; all of JAX's devices by default.
         progress: called as `progress(done, total)` after each step.
 
@@ -88,6 +92,7 @@ def tune(
     if margin is None:
         margin = 0.005 if is_local else 0.01
     _check_options(filt, loss, optimizer, margin)
+    check_is_progress(progress)
     steps = None if steps is None else as_count(steps, "steps")
     objective = _objective(
         filt, experiment, members, coordinates, loss, realizations, devices
@@ -102,6 +107,9 @@ def tune(
 
     bounded = coordinates.per_entry(lambda allowed: isinstance(allowed, Interval))
     free = np.where(bounded, np.clip(origin, -_LOGIT_EDGE, _LOGIT_EDGE), origin)
+    # A loss that looks ahead must not see the held-out rows.
+    plan = objective.plan
+    objective = dataclasses.replace(objective, plan=plan.hiding_from(course.stop))
     objective = _fit_reach(objective, free)
     descent = descend(
         objective, course, free, descent_key, optimizer, steps, _fit_reach, progress
@@ -117,36 +125,46 @@ def tune(
     )
 
     def judge(free: np.ndarray) -> Scores:
-        lanes = compiled.start(objective, free, judging_key)
-        return compiled.advance(objective, free, lanes, 0, *course.held_out)[1]
+        seeing_all = dataclasses.replace(objective, plan=plan)
+        lanes = compiled.start(seeing_all, free, judging_key)
+        return compiled.advance(seeing_all, free, lanes, 0, *course.held_out)[1]
 
-    before, after = judge(origin), judge(free)
+    before = judge(origin)
+    if not before.loss.any():
+        course = course._replace(held_out=(course.first, course.trial_stop))
+        before = judge(origin)
+    after = judge(free)
     allowance = cost if np.sum(safer * (free - origin)) > 0 else 0.0
-    improved = bool(descent.informed.any()) and _no_worse(after, before, allowance)
-    start = _natural(coordinates, origin)
+    improved = bool(descent.informed.any()) and verdict.no_worse(after, before, allowance)
+    round_trip, given = _natural(coordinates, origin), _leaves(filt, coordinates)
     # A parameter that nothing informed keeps its value to the last bit.
-    values = jax.tree.map(
-        _unless_equal, _natural(coordinates, free), start, _leaves(filt, coordinates)
-    )
+    start = jax.tree.map(_unless_equal, round_trip, round_trip, given)
+    values = jax.tree.map(_unless_equal, _natural(coordinates, free), round_trip, given)
     tuned = replace_leaves(
         filt,
         coordinates.positions,
         [jax.numpy.asarray(values[n]) for n in coordinates.names],
     )
     threshold = float(objective.plan.threshold) if is_twin else None
+    held_out = verdict.summarize(after, threshold)
+    idle = coordinates.names_without(descent.informed)
     return Tuned(
         filter=tuned._with_reach() if improved else filt,
         improved=improved,
-        start=start,
+        start={name: start[name] for name in coordinates.names},
         values={name: values[name] for name in coordinates.names},
-        before=_summary(before, threshold),
-        after=_summary(after, threshold),
+        before=verdict.summarize(before, threshold),
+        after=held_out,
         history=History(
             descent.losses, _natural(coordinates, descent.path), descent.skipped
         ),
         cycles=descent.cycles + cycles + 2 * objective.lanes * course.held_out[1],
-        notes=_notes(
-            objective, course, descent, is_twin, improved, _no_worse(after, before, 0.0)
+        notes=(
+            verdict.judged_on(objective, course, is_twin),
+            *verdict.events(descent, idle),
+            *verdict.outcome(
+                descent, held_out, improved, verdict.no_worse(after, before, 0)
+            ),
         ),
         _standard_errors=functools.partial(
             standard_errors, objective, course, descent.free, is_twin, descent_key
@@ -234,66 +252,3 @@ def _leaves(filt: EnsembleFilter, coordinates: Coordinates) -> dict[str, Any]:
 
 def _unless_equal(end: np.ndarray, start: np.ndarray, original: Any) -> np.ndarray:
     return np.where(end == start, original, end)
-
-
-def _no_worse(after: Scores, before: Scores, allowance: float) -> bool:
-    sound_after, sound_before = np.isfinite(after.loss), np.isfinite(before.loss)
-    if sound_after.sum() != sound_before.sum():
-        return bool(sound_after.sum() > sound_before.sum())
-    both = sound_after & sound_before
-    return bool(both.any() and np.mean(after.loss[both] - before.loss[both]) <= allowance)
-
-
-def _summary(scores: Scores, threshold: float | None) -> HeldOut:
-    def mean(values: np.ndarray) -> float:
-        return float(values.mean()) if values.size else float("nan")
-
-    sound = np.isfinite(scores.loss)
-    kept = sound if threshold is None else sound & (scores.error <= threshold)
-    error = None if threshold is None else mean(scores.error[kept])
-    return HeldOut(mean(scores.loss[sound]), error, float(1 - kept.mean()))
-
-
-def _times(count: int) -> str:
-    return {1: "once", 2: "twice"}.get(count, f"{count} times")
-
-
-def _notes(
-    objective: Objective,
-    course: Course,
-    descent: Descent,
-    is_twin: bool,
-    improved: bool,
-    lower: bool,
-) -> tuple[str, ...]:
-    first, stop = course.held_out
-    notes = [
-        f"Held out: {objective.lanes} fresh realizations, cycles {first} to {stop - 1}."
-    ]
-    if not is_twin:
-        notes = [f"Judged on cycles {first} to {stop - 1} of the record, with a fresh key."]
-    if not is_twin and first < course.stop:
-        notes[0] += " They were tuned on too; holdout= keeps some back."
-    if raised := descent.rescues.count(1):
-        notes.append(
-            f"The filter was lost at first, so inflation was raised {_times(raised)}."
-        )
-    if lowered := descent.rescues.count(-1):
-        notes.append(f"The filter overflowed, so inflation was lowered {_times(lowered)}.")
-    if descent.unfinished:
-        notes.append(
-            "The steps ran out while the values were moving: tune again from here."
-        )
-    if descent.skipped.any():
-        notes.append(f"Skipped {descent.skipped.sum()} steps that had no finite gradient.")
-    if not descent.informed.any():
-        notes.append("No step gave a usable gradient, so the starting filter is returned.")
-    elif not improved:
-        notes.append(
-            "Tuning made the held-out loss worse, so the starting filter is returned."
-        )
-    elif not lower:
-        notes.append(
-            "The loss rose only by the margin that keeps the filter from diverging."
-        )
-    return tuple(notes)

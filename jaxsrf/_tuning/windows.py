@@ -26,7 +26,14 @@ class Windows:
         self.row = self.course.stop
 
     def next(self, free: np.ndarray) -> tuple[Scores, np.ndarray]:
-        """Each realization's scores and gradient over one more window."""
+        """Each realization's scores and gradient over the next window that is no gap."""
+        for _ in range(self.course.windows):
+            scores, gradients = self._advance(free)
+            if scores.nll.any() or gradients.any():
+                break
+        return scores, gradients
+
+    def _advance(self, free: np.ndarray) -> tuple[Scores, np.ndarray]:
         objective, course = self.objective, self.course
         if self.row + course.window > course.stop:
             self.lanes, self.row = compiled.start(objective, free, self._next_key()), 0

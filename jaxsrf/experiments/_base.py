@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -58,6 +58,10 @@ class AbstractPlan(eqx.Module):
 
     def check_placement(self, localization: Localization | None) -> None:
         """Raise if the observed places are known to differ from the localization's."""
+
+    def hiding_from(self, row: int) -> Self:
+        """The plan without the data from `row` on, if all realizations share them."""
+        return self
 
     def comparable(self, truth: State | None) -> State | None:
         """The truth in the form of the filter's state."""

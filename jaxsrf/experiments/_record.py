@@ -1,9 +1,10 @@
 """An experiment on real observations, which have no truth."""
 
-from typing import Any, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -87,6 +88,12 @@ class _RecordPlan(AbstractPlan):
 
     def check_placement(self, localization: Localization | None) -> None:
         check_placement(localization, self.rows.observe, self.rows.values)
+
+    def hiding_from(self, row: int) -> Self:
+        seen = np.array(self.rows.values)
+        seen[row:] = np.nan
+        hidden: Self = eqx.tree_at(lambda plan: plan.rows.values, self, jnp.asarray(seen))
+        return hidden
 
     def observe(self, truth: None, key: PRNGKeyArray, row: Array) -> tuple[None, Sighting]:
         return None, Sighting(*self.rows.at(row)[1:])

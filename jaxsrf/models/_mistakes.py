@@ -1,6 +1,7 @@
-"""Explain a misspelt constant, or a vector field that does not fit the state."""
+"""Explain what is no model, a misspelt constant, or a field that misfits the state."""
 
 import difflib
+import inspect
 import re
 import warnings
 from typing import Any
@@ -13,6 +14,25 @@ import jax.numpy as jnp
 from .._base.ensembles import State
 
 _SUBSCRIPT = re.compile(r"_?\d+$|_[a-z]$")
+
+
+def check_is_model(model: Any) -> None:
+    """Raise unless this is None, or can be called as a model."""
+    expected = "model must be None or a function (state, t0, t1, key) -> state"
+    if not (model is None or callable(model)):
+        raise TypeError(
+            f"{expected}, but is a {type(model).__name__}. Wrap a diffrax term in "
+            "srf.ODEModel."
+        )
+    if inspect.isfunction(model):
+        signature = inspect.signature(model, follow_wrapped=False)
+        try:
+            signature.bind(None, None, None, None)
+        except TypeError:
+            raise TypeError(
+                f"{expected}, but takes {signature}. For a vector field, pass "
+                "srf.ODEModel(diffrax.ODETerm(field), steps=...)."
+            ) from None
 
 
 def warn_of_near_misses(args: dict[Any, Any], constants: dict[Any, Any]) -> None:
@@ -48,6 +68,8 @@ def explain_shapes(error: Exception, term: Any, t: Any, y: State, args: Any) -> 
     except (TypeError, ValueError):
         error.add_note(f"The vector field was given a state of shape {state}. {advice}")
         return
+    if isinstance(tendency, list | tuple) and eqx.is_array(y):
+        advice = "Stack the parts with jnp.array([...])."
     if (found := jax.tree.map(jnp.shape, tendency)) not in (state, ()):
         raise ValueError(
             f"The vector field returns shape {found} for a state of shape {state}, but "

@@ -11,7 +11,7 @@ from .._observations.record import Observations
 from .._studies.study import Study
 from ._canvas import BLUE, VERMILION, as_axes, check_kind, legend_above
 from ._estimate import check_is_single
-from ._time_axis import check_is_record, label_time_axis, on_time_axis
+from ._time_axis import check_is_record, label_time_axis, on_time_axis, record_of
 from ._variables import side_by_side
 
 if TYPE_CHECKING:
@@ -43,6 +43,7 @@ def error_and_spread(
     else:
         scores = _scores(result, truth)
         ax = as_axes(ax)
+        data = record_of(ax, data)
         for name, score in scores.items():
             label, colour, dashes = _LINES[name]
             times = on_time_axis(result.times, data)

@@ -10,7 +10,7 @@ from .._filtering.forecasting import Forecast
 from .._filtering.results import Run
 from .._observations.record import Observations
 from ._canvas import SERIES, VERMILION, as_axes, check_kind, legend_above, plain
-from ._time_axis import check_is_record, label_time_axis, on_time_axis
+from ._time_axis import check_is_record, label_time_axis, on_time_axis, record_of
 from ._variables import direct_observations, find, side_by_side, variable_names
 
 if TYPE_CHECKING:
@@ -60,7 +60,8 @@ def estimate(
     seen = _observed_entries(run, data, index, column)
     ax = as_axes(ax)
 
-    times = on_time_axis(run.times, data)
+    dated_by = record_of(ax, data)
+    times = on_time_axis(run.times, dated_by)
     colour = SERIES[sum(c.get_gid() == _BAND for c in ax.collections) % len(SERIES)]
     low, high, extent = _band(run, index)
     label = label or ("forecast" if isinstance(run, Forecast) else "estimate")
@@ -78,8 +79,9 @@ def estimate(
         ax.plot(times, true, color="black", lw=1, ls="--", label="truth")
     if data is not None and isinstance(run, Run):
         _draw_observations(ax, run, data, seen)
-    label_time_axis(ax, data)
-    ax.set_ylabel(plain(known[index]))
+    label_time_axis(ax, dated_by)
+    if data is not None or names is not None or not ax.get_ylabel():
+        ax.set_ylabel(plain(known[index]))
     legend_above(ax)
     return ax
 

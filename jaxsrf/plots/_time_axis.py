@@ -11,12 +11,20 @@ from ._canvas import check_kind, matplotlib, plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_RECORD = "_jaxsrf_record"
 # For ticks of years, months, days, hours, minutes and seconds. A day names its month.
 _DATE_FORMATS = {
     "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"],
     "zero_formats": ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
     "offset_formats": ["", "%Y", "%Y", "%d %b %Y", "%d %b %Y", "%d %b %Y %H:%M"],
 }
+
+
+def record_of(ax: "Axes", data: Observations | None) -> Observations | None:
+    """The record that dates these axes: `data`, or else that of what they show already."""
+    if data is not None or not ax.has_data():
+        vars(ax)[_RECORD] = data
+    return vars(ax).get(_RECORD)
 
 
 def on_time_axis(times: Any, data: Observations | None) -> np.ndarray:

@@ -41,3 +41,25 @@ def test_a_transposed_ensemble_is_named_as_the_likely_cause(model):
     state = filt.init(np.arange(10.0).reshape(2, 5), 0.0)
     with pytest.raises((TypeError, ValueError), match=r"\(5,\).*\(members, state\)"):
         filt.forecast(state, 1.0)
+
+
+def test_a_vector_field_is_not_taken_for_a_model():
+    with pytest.raises(TypeError, match=r"takes \(t, y, args\).*ODEModel"):
+        srf.EnsembleFilter(SWAP.vector_field)
+
+
+def test_a_field_that_returns_a_list_is_told_to_stack_it():
+    model = srf.ODEModel(diffrax.ODETerm(lambda t, y, args: [y[1], -y[0]]), steps=1)
+    with pytest.raises(ValueError, match=r"jnp\.array"):
+        model(jnp.ones(2), 0.0, 1.0)
+
+
+@pytest.mark.parametrize("bounds", [(0, 1), srf.Positive, None])
+def test_a_tunable_field_needs_a_range(bounds):
+    with pytest.raises(TypeError, match="range must be"):
+        srf.tunable(bounds)
+
+
+def test_inflation_given_as_a_share_is_pointed_out():
+    with pytest.warns(UserWarning, match=r"pass 1\.05"):
+        srf.EnsembleFilter(None, inflation=0.05)

@@ -186,3 +186,13 @@ def test_an_estimate_without_a_finite_neighbour_gets_a_marker():
     drawn = line(plots.estimate(run_of(mean)), "estimate")
     assert drawn.get_marker() == "o"
     assert drawn.get_markevery().tolist() == [True, False, False, False]
+
+
+def test_a_second_estimate_keeps_the_dates_and_names_of_the_first():
+    data = record(origin="2025-03-01", time_unit="days", names=["a", "b"])
+    ax = plots.estimate(run_of(), 2, data=data)
+    plots.estimate(run_of(), 2, ax=ax, label="again")
+    assert np.array_equal(line(ax, "again").get_xdata(), line(ax, "estimate").get_xdata())
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("date", "a")
+    ax.clear()
+    assert plots.estimate(run_of(), 2, ax=ax).get_xlabel() == "time"

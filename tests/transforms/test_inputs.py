@@ -1,5 +1,8 @@
 """Every transform, on the kinds of input that users bring."""
 
+import dataclasses
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +10,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import jaxsrf as srf
+from jaxsrf._transforms.base import Problem
 from tests.support.kalman import kalman_update, moments, random_problem
 from tests.support.transforms import TALL, WIDE, analyse, centred, each, pose, quick_jit
 
@@ -248,3 +252,16 @@ def test_bad_options_are_named(make, error, message):
 def test_orthogonal_perturbations_ask_for_more_members_than_variables(key):
     with pytest.raises(ValueError, match="at least 6 members"):
         srf.analysis(np.eye(5, 4), np.ones(4), 1, srf.Stochastic(orthogonal=True), key=key)
+
+
+@pytest.mark.parametrize("transform", [srf.ETKF(), srf.DEnKF(), srf.Serial()])
+def test_a_built_in_transform_solves_an_edited_problem(transform):
+    rng = np.random.default_rng(0)
+    S, s = jnp.asarray(rng.normal(size=(4, 6))), jnp.asarray(rng.normal(size=6))
+    rest = S, jnp.ones(6, bool), None
+    problem, expected = Problem(S, s, *rest), transform(Problem(S / 2, s, *rest), None)
+    for edited in (
+        eqx.tree_at(lambda p: p.S, problem, S / 2),
+        dataclasses.replace(problem, S=S / 2),
+    ):
+        assert eqx.tree_equal(transform(edited, None), expected)

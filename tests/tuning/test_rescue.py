@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsrf as srf
+from tests.support.walks import exact_filter, stay, walk
 
 
 def draw(key):
@@ -33,3 +34,24 @@ def test_a_filter_that_always_fails_is_given_up_early(key):
     assert tuned.filter is filt
     assert len(tuned.history.loss) < 20
     assert "No step gave a usable gradient" in str(tuned)
+    assert "still diverge" in str(tuned)
+
+
+def test_relaxation_gets_a_margin_as_inflation_does(key):
+    filt = srf.EnsembleFilter(stay, inflation=srf.RelaxToPriorSpread(0.5))
+    bare, safe = (
+        srf.tune(filt, walk(), 4, key, steps=30, margin=margin).values["inflation.weight"]
+        for margin in (0.0, 0.02)
+    )
+    assert bare + 0.01 < safe < 1
+
+
+def test_a_gradient_whose_square_overflows_does_not_freeze_the_descent(key):
+    def loss(cycle):
+        error = srf.losses.innovation_nll(cycle)
+        wide = cycle.innovations.variance.mean() > 10
+        return error + jnp.where(wide, 1e200, 0) * (error - jax.lax.stop_gradient(error))
+
+    filt = exact_filter(variance=12.0)
+    tuned = srf.tune(filt, walk(), 4, key, lambda f: f.model_noise, loss, realizations=2)
+    assert 0.15 < tuned.filter.model_noise.variance < 0.4

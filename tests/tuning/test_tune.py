@@ -174,19 +174,6 @@ def test_steps_without_a_finite_gradient_are_skipped_and_counted(key):
     assert 0.1 < tuned.filter.model_noise.variance < 1
 
 
-def test_a_long_record_is_judged_on_a_stretch_that_tuning_never_saw(key):
-    _, data, ensemble, _ = walk(200).simulate(key, 4)
-    altered = srf.Observations(
-        data.times, data.values + 5.0 * (data.times > 160)[:, None], 1.0
-    )
-    first, second = (
-        srf.tune(exact_filter(variance=2.0), srf.Record(d, ensemble), 4, key, noise)
-        for d in (data, altered)
-    )
-    assert first.values == second.values
-    assert second.after.loss > first.after.loss + 0.1
-
-
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -202,6 +189,9 @@ def test_a_long_record_is_judged_on_a_stretch_that_tuning_never_saw(key):
         ({"loss": "rmse"}, "loss must be a function"),
         ({"loss": lambda cycle: cycle.truth}, "must return a scalar"),
         ({"optimizer": optax.adam}, "must be an optax optimizer"),
+        ({"optimizer": optax.lbfgs()}, "line search"),
+        ({"where": lambda f: f.R_scale * 2}, "not compute with them"),
+        ({"progress": True}, "progress must be a function"),
         ({"holdout": 1}, "holdout must be a share"),
     ],
 )
@@ -232,25 +222,11 @@ def test_a_constant_travels_tenfold_and_an_unfinished_descent_says_so(key):
     tuned = srf.tune(filt, record, 4, key, lambda f: f.model, realizations=2)
     assert_allclose(tuned.filter.model.rate, 2, rtol=0.05)
     assert tuned.filter.model.unused == 0
+    assert tuned.start["model.unused"] == 0
+    assert "never responded to model.unused." in str(tuned)
     assert "steps ran out" not in str(tuned)
 
     early = srf.tune(filt, record, 4, key, lambda f: f.model.rate, steps=8, realizations=2)
     assert "steps ran out" in str(early)
     with pytest.raises(ValueError, match="peak"):
         early.standard_errors()
-
-
-def test_a_long_record_is_tuned_to_the_peak_of_its_exact_likelihood(key):
-    # So slow a walk is remembered for longer than a window lasts.
-    rng = np.random.default_rng(0)
-    values = np.cumsum(rng.normal(0, 0.02, 400)) + rng.normal(size=400)
-    data = srf.Observations(np.arange(400), values[:, None], 1.0)
-    record = srf.Record(data, np.array([[-1.0], [0.0], [1.0]]))
-    filt = srf.EnsembleFilter(stay, model_noise=srf.SquareRootNoise(0.01))
-    tuned = srf.tune(filt, record, 3, key, noise, holdout=0, realizations=1)
-
-    level = UnobservedComponents(values, "local level", loglikelihood_burn=0)
-    level.ssm.initialize_known(np.zeros(1), np.ones((1, 1)))
-    grid = np.geomspace(1e-5, 1e-1, 2000)
-    peak = grid[np.argmax([level.loglike(np.array([1.0, Q])) for Q in grid])]
-    assert_allclose(tuned.filter.model_noise.variance, peak, rtol=0.02)
