@@ -26,6 +26,7 @@ from .polynomial import evaluate
 from .products import dot, identity_like
 
 _NEAR_IDENTITY = 3.5  # one step takes [1, 3.5] to within 14.1% of its midpoint
+_ONE_STEP_AWAY = 16.0  # and one takes [1, 16] into [1, 3.5]
 _RADIUS = 0.141
 _POLAR_STEPS = 32
 _GRAM_STEPS = 8
@@ -80,7 +81,8 @@ def inverse_near_identity(G: Float[Array, "rows rows"]) -> Float[Array, "rows ro
 def _upper_bound(G2: Array) -> Array:
     """1 + (Σλ⁴)^¼, which is much tighter than the Frobenius norm of G."""
     entries = lax.stop_gradient(G2)
-    return 1 + jnp.sqrt(jnp.sqrt(sum_rows(sum_rows(entries**2))))
+    by_row = dot(entries**2, jnp.ones(len(G2), G2.dtype))  # quicker than a fused sum
+    return 1 + jnp.sqrt(jnp.sqrt(sum_rows(by_row)))
 
 
 def _step_size(upper: Array) -> tuple[Array, Array]:
@@ -105,8 +107,27 @@ def _times_step(G: Array, G2: Array, gamma: Array) -> Array:
     return identity_like(G) + (1 - gamma) * G - gamma * G2
 
 
+def _gram_step(carry: _Reduced, target: float) -> tuple[Array, _Reduced]:
+    """W, and the carry after its step. Only Z is left for the caller to multiply."""
+    gamma, upper = _step_towards(target, carry.upper)
+    identity = identity_like(carry.G)
+    W = identity - gamma * carry.G
+    G = dot(_times_step(carry.G, carry.G2, gamma), W) - identity
+    G = jnp.where(carry.upper > target, G, carry.G)
+    return W, _Reduced(carry.Z, dot(W, carry.image), G, dot(G, G), upper)
+
+
 def _reduce(B: Array, vector: Array | None, start: _Reduced) -> _Reduced:
     """Take Newton–Schulz steps until the matrix is near the identity."""
+    # One step is by far the commonest need, so it stands outside the loops.
+    needs_more = start.upper > _ONE_STEP_AWAY
+    carry = if_needed(needs_more, functools.partial(_approach, B, vector), start)
+    W, carry = _gram_step(carry, _NEAR_IDENTITY)
+    return carry._replace(Z=if_needed(needs_more, lambda W: dot(W, carry.Z), W))
+
+
+def _approach(B: Array, vector: Array | None, start: _Reduced) -> _Reduced:
+    """Take all the steps but the last."""
     _, gram_limit, limit = _precision(B.dtype)
     identity = identity_like(B)
 
@@ -130,18 +151,15 @@ def _reduce(B: Array, vector: Array | None, start: _Reduced) -> _Reduced:
         return end._replace(image=image, G2=dot(end.G, end.G))
 
     def gram_step(carry: _Reduced) -> _Reduced:
-        gamma, upper = _step_towards(_NEAR_IDENTITY, carry.upper)
-        W = identity - gamma * carry.G
-        G = dot(_times_step(carry.G, carry.G2, gamma), W) - identity
-        G = jnp.where(carry.upper > _NEAR_IDENTITY, G, carry.G)
-        return _Reduced(dot(W, carry.Z), dot(W, carry.image), G, dot(G, G), upper)
+        W, carry = _gram_step(carry, _ONE_STEP_AWAY)
+        return carry._replace(Z=dot(W, carry.Z))
 
     # The tight bound overflows long before the trace does.
     upper = jnp.fmin(start.upper, 1 + jnp.trace(lax.stop_gradient(start.G)))
-    upper = jnp.where(start.upper > _NEAR_IDENTITY, upper, start.upper)
+    upper = jnp.where(start.upper > _ONE_STEP_AWAY, upper, start.upper)
     carry = start._replace(upper=jnp.where(upper > limit, jnp.nan, upper))
     carry = if_needed(carry.upper > gram_limit, polar_steps, carry)
-    return bounded_while(lambda c: c.upper > _NEAR_IDENTITY, gram_step, carry, _GRAM_STEPS)
+    return bounded_while(lambda c: c.upper > _ONE_STEP_AWAY, gram_step, carry, _GRAM_STEPS)
 
 
 def _near_identity_root(G: Array, G2: Array, upper: Array) -> Array:
