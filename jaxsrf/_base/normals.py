@@ -21,7 +21,7 @@ def normals(key: PRNGKeyArray, size: int, dtype: DTypeLike) -> Float[Array, " si
     """Normals from the bits of `jax.random.normal` in float32, at a third of its cost."""
     if jax.random.key_impl(key) != "threefry2x32":
         return jax.random.normal(key, (size,), jnp.float32).astype(dtype)
-    return normal_quantile(threefry_bits(key, size)).astype(dtype)
+    return normal_quantile(threefry_bits(key, size), np.dtype(dtype))
 
 
 def member_normals(
@@ -46,11 +46,15 @@ def threefry_bits(key: PRNGKeyArray, size: int) -> UInt32[Array, " size"]:
     return left ^ right
 
 
-@jax.jit
-def normal_quantile(bits: UInt32[Array, " size"]) -> Float[Array, " size"]:
+@functools.partial(jax.jit, static_argnums=1)
+def normal_quantile(
+    bits: UInt32[Array, " size"], dtype: DTypeLike
+) -> Float[Array, " size"]:
     """The normal quantile at the middle of the cell that the leading 23 bits pick."""
     x = (bits >> 8 | 1).astype(jnp.float32) * 2.0**-23 - 1
     w = -jnp.log((1 - x) * (1 + x))
+    # In float32, how XLA fuses the rest would change a float64 result in its seventh digit.
+    x, w = x.astype(dtype), w.astype(dtype)
     # Ending in a division keeps XLA from computing the draws again for each use.
     return x * _polynomial(_NUMERATOR, w) / _polynomial(_DENOMINATOR, w)
 

@@ -20,7 +20,7 @@ from .local_serial import serial_increments
 from .sharding import over_sites, pad_rows
 from .weights import solve
 
-_CHUNK_ENTRIES = 2**17  # of one matrix for each site: a chunk's work stays in cache
+_CHUNK_ENTRIES = 2**16  # of one matrix for each site: a chunk's work stays in cache
 
 
 class _Shared(NamedTuple):

@@ -16,7 +16,7 @@ def test_the_bits_are_those_of_jax(size, key):
 def test_the_quantile_holds_in_every_cell_out_to_both_tails():
     cells = np.arange(2**23, dtype=np.uint32)
     exact = ndtri((cells + 0.5) / 2**23)
-    assert_allclose(normal_quantile(cells << 9), exact, rtol=1e-6, atol=1e-6)
+    assert_allclose(normal_quantile(cells << 9, np.float32), exact, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
