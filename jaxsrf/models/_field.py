@@ -50,8 +50,8 @@ def components(y: Array, names: str) -> list[Array]:
     return [y[i] for i in range(count)]
 
 
-def wrap_ring(y: Array, before: int, after: int) -> Array:
-    """A ring with copies of its far ends attached, so that shifts become slices."""
+def neighbours(y: Array, before: int, after: int) -> dict[int, Array]:
+    """For each offset k from `-before` to `after`, the ring whose entry i is y[i + k]."""
     if jnp.ndim(y) != 1 or len(y) <= before + after:
         raise ValueError(
             f"The state has shape {jnp.shape(y)}, but this model needs a ring of at least "
@@ -61,7 +61,14 @@ def wrap_ring(y: Array, before: int, after: int) -> Array:
     ring = jnp.pad(y, (before, after))
     ring = lax.dynamic_update_slice(ring, y[-before:], (0,))
     ring = lax.dynamic_update_slice(ring, y[:after], (before + len(y),))
-    return lax.optimization_barrier(ring)
+    ring = lax.optimization_barrier(ring)
+
+    def shifted(offset: int) -> Array:
+        # If XLA knew the start, it would compile the reverse derivative to a slow pad.
+        start = lax.optimization_barrier(jnp.uint32(before + offset))
+        return lax.dynamic_slice(ring, (start,), y.shape)
+
+    return {k: shifted(k) if k else y for k in range(-before, after + 1)}
 
 
 @final

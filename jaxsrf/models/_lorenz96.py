@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from .._base.leaves import tunable
 from .._base.ranges import Real
-from ._field import AbstractField, wrap_ring
+from ._field import AbstractField, neighbours
 
 
 @final
@@ -15,8 +15,8 @@ class Lorenz96(AbstractField):
     forcing: Array = tunable(Real(scale=1.0))
 
     def tendency(self, y: Array) -> Array:
-        ring = wrap_ring(y, 2, 1)
-        return (ring[3:] - ring[:-3]) * ring[1:-2] - y + self.forcing
+        x = neighbours(y, 2, 1)
+        return (x[1] - x[-2]) * x[-1] - y + self.forcing
 
 
 def lorenz96(forcing: Any = 8.0) -> diffrax.ODETerm[Any]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._base.leaves import tunable
 from .._base.ranges import Real
-from ._field import AbstractField, wrap_ring
+from ._field import AbstractField, neighbours
 
 _OFFSETS = range(-2, 3)
 _PAIRS = [(a, a + gap) for gap in range(3) for a in _OFFSETS if a + gap in _OFFSETS]
@@ -31,8 +31,7 @@ class PolynomialRing(AbstractField):
             )
 
     def tendency(self, y: Array) -> Array:
-        ring = wrap_ring(y, 2, 2)
-        x = {offset: ring[2 + offset : 2 + offset + len(y)] for offset in _OFFSETS}
+        x = neighbours(y, 2, 2)
         terms = [self.linear[i] * x[a] for i, a in enumerate(_OFFSETS)]
         terms += [self.quadratic[i] * x[a] * x[b] for i, (a, b) in enumerate(_PAIRS)]
         return sum(terms, self.constant)

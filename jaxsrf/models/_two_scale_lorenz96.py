@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._base.arrays import as_count
 from .._base.leaves import tunable
 from .._base.ranges import Positive, Real
-from ._field import AbstractField, wrap_ring
+from ._field import AbstractField, neighbours
 
 
 @final
@@ -29,11 +29,11 @@ class TwoScaleLorenz96(AbstractField):
                 f"variables, followed by {self.fast} fast ones for each."
             )
         x, z = y[:slow], y[slow:]
-        X, Z = wrap_ring(x, 2, 1), wrap_ring(z, 1, 2)
+        X, Z = neighbours(x, 2, 1), neighbours(z, 1, 2)
         coupling = self.h * self.c / self.b
         drain = coupling * z.reshape(slow, self.fast).sum(axis=1)
-        dx = (X[3:] - X[:-3]) * X[1:-2] - x + self.forcing - drain
-        dz = self.c * (self.b * (Z[:-3] - Z[3:]) * Z[2:-1] - z)
+        dx = (X[1] - X[-2]) * X[-1] - x + self.forcing - drain
+        dz = self.c * (self.b * (Z[-1] - Z[2]) * Z[1] - z)
         return jnp.concatenate([dx, dz + coupling * jnp.repeat(x, self.fast)])
 
 
