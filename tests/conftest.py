@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -19,6 +20,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(ROOT / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 os.environ["MPLBACKEND"] = "agg"
+gc.set_threshold(50_000, 20, 20)  # or a tenth of the time goes to scanning JAX's caches
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=15, database=None
