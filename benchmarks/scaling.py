@@ -28,7 +28,7 @@ BASE = {
 #: For each size: its values, what else differs from BASE, and the slope of the algorithm.
 CURVES = {
     "members": ([100, 1000, 10_000], {"cycles": 20}, 1),
-    "variables": ([400, 4000, 40_000], {"cycles": 20}, 1),
+    "variables": ([400, 4000, 40_000, 400_000], {"cycles": 20}, 1),
     "observations": ([1000, 10_000, 100_000], {"cycles": 10}, 1),
     "cycles": ([200, 2000, 20_000], {}, 1),
     "realizations": ([64, 640, 6400], {"cycles": 20}, 1),
@@ -85,7 +85,7 @@ def plot(curves, path):
         )
         bottom.set_xlabel(name)
     axes[0, 0].set_ylabel("seconds for the study")
-    axes[1, 0].set(ylabel="peak memory (MiB)", ylim=(0, None))
+    axes[1, 0].set(ylabel="peak memory (MiB)", ylim=(0, 1.1 * axes[1, 0].get_ylim()[1]))
     axes[0, 0].legend()
     with atomic_path(path) as temporary:
         fig.savefig(temporary, dpi=90)
