@@ -50,16 +50,24 @@ def main(output):
     )
     plot(tuned.filter.inflation.factor, single, output / "factors.png")
 
+    observe_half("1.1 everywhere", np.full(40, 1.1), key, fresh)
+    observe_half("1 where unobserved", np.where(RING < 20, 1.1, 1.0), key, fresh)
+
+
+def observe_half(name, start, key, fresh):
     half = srf.experiments.lorenz96(2000, observe=RING[:20])
-    tuned = srf.tune(make_filter(np.full(40, 1.1), RING[:20]), half, MEMBERS, key)
+    tuned = srf.tune(make_filter(start, RING[:20]), half, MEMBERS, key)
     factors = tuned.values["inflation.factor"]
-    print(f"\nWith variables 0 to 19 observed:\n{tuned}")
+    print(f"\nWith variables 0 to 19 observed, from {name}:\n{tuned}")
     print(
-        f"All finite: {np.isfinite(factors).all()}. Untouched: "
-        f"{RING[factors == 1.1].tolist()}."
+        f"All finite: {np.isfinite(factors).all()}. Equal to their start: "
+        f"{RING[factors == start].tolist()}."
     )
-    study = srf.monte_carlo(tuned.filter, half, MEMBERS, 8, fresh)
-    print(f"{np.isfinite(study.rmse).sum()} of 8 fresh realizations stay finite.")
+    for label, filt in ("start", make_filter(start, RING[:20])), ("tuned", tuned.filter):
+        study = srf.monte_carlo(filt, half, MEMBERS, 32, fresh)
+        print(
+            f"{label}: {np.isfinite(study.rmse).sum()} of 32 fresh realizations are finite."
+        )
 
 
 def plot(factors, single, path):
