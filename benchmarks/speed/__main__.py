@@ -1,7 +1,8 @@
 """Measure every speed target beside its peer, and write JSON and a figure.
 
 Each part runs in a fresh process, on whatever backend JAX finds. Rows against DAPPER and
-cuthbert need `pip install ".[peers]"`. The exit status is 1 if a "Must" is missed.
+cuthbert need `pip install ".[peers]"`. The exit status is 1 if a "Must" is missed, or left
+out for want of its peer.
 """
 
 import argparse
@@ -29,6 +30,7 @@ PARTS = {
     "first-call": studies.first_call,
     "products": kernels.product_rates,
 }
+PEERS = {"dapper": ("etkf24", "etkf40"), "cuthbert": ("stochastic24", "stochastic40")}
 
 
 def measure(part, repeats):
@@ -38,7 +40,7 @@ def measure(part, repeats):
     print("\n" + json.dumps(list(PARTS[part](repeats))))
 
 
-def main():
+def main(arguments=None):
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument(
         "parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default"
@@ -46,14 +48,16 @@ def main():
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--output", type=Path, default=Path("output"))
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown parts {sorted(unknown)}; choose from {', '.join(PARTS)}")
+    if options.repeats < 1:
+        parser.error(f"--repeats is {options.repeats}, but must be at least 1")
     if options.child:
         return measure(options.parts[0], options.repeats)
 
-    found = []
-    for part in options.parts or PARTS:
+    found, parts = [], options.parts or list(PARTS)
+    for part in parts:
         print(f"Measuring {part}", file=sys.stderr, flush=True)
         command = [
             sys.executable,
@@ -73,18 +77,22 @@ def main():
         json.dumps({k: v for k, v in record.items() if k != "rows"}),
         sep="\n\n",
     )
-    if absent := [
-        name for name in ("cuthbert", "dapper") if not record["machine"]["versions"][name]
-    ]:
+    absent = [
+        peer
+        for peer, needed_by in PEERS.items()
+        if set(needed_by) & set(parts) and not record["machine"]["versions"][peer]
+    ]
+    if absent:
         print(f'Left out {" and ".join(absent)}: pip install ".[peers]"')
+    if not rows:  # keep an earlier run's files
+        return 1 if absent else 0
 
     options.output.mkdir(parents=True, exist_ok=True)
     with atomic_path(options.output / "speed.json") as path:
         path.write_text(json.dumps(record, indent=1))
-    if rows:
-        with atomic_path(options.output / "speed.png") as path:
-            report.figure(rows, path)
-    return 0 if all(report.meets(row, "must") for row in rows) else 1
+    with atomic_path(options.output / "speed.png") as path:
+        report.figure(rows, path)
+    return 0 if not absent and all(report.meets(row, "must") for row in rows) else 1
 
 
 if __name__ == "__main__":
