@@ -7,8 +7,8 @@ start in a filter that tracks, one more step and one fixed polynomial finish the
 in seven products.
 
 Every stage is a polynomial in G whose coefficients count as constants. So automatic
-derivatives, of any order and in either mode, are those of the matrix function to
-rounding, and never divide by a gap between eigenvalues.
+derivatives, of any order and in either mode, are those of the matrix function, and
+never divide by a gap between eigenvalues. Their relative error can reach u roundings.
 """
 
 import functools

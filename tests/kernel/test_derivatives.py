@@ -84,3 +84,31 @@ def test_the_derivative_of_a_50_cycle_run_in_its_inflation_matches_finite_differ
     expected = central(score, 1.1, 1.0, step=1e-6)
     assert_allclose(jax.jacfwd(score)(1.1), expected, rtol=1e-6)
     assert_allclose(jax.grad(score)(1.1), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "ratio"), [(np.float32, 1e5), (np.float64, 1e13)])
+@pytest.mark.parametrize(("m", "p"), [(10, 20), (10, 10), (20, 5)])
+def test_the_likelihoods_gradient_holds_to_its_documented_limit(m, p, dtype, ratio):
+    rng = np.random.default_rng(0)
+    ensemble = rng.normal(size=(m, p)).astype(dtype)
+    mean = ensemble.mean(axis=0, dtype=float)
+    X, R = (ensemble - mean) / np.sqrt(m - 1), p / ratio
+    y = (mean + rng.normal(size=m) @ X + np.sqrt(R) * rng.normal(size=p)).astype(dtype)
+
+    def log_likelihood(ensemble, log_R):
+        return srf.innovations(ensemble, y, jnp.exp(log_R)).log_likelihood
+
+    by_members, by_log_R = jax.grad(log_likelihood, (0, 1))(ensemble, dtype(np.log(R)))
+
+    # In the singular vectors of X, the residual's covariance D is diagonal.
+    U, sigma, Vt = np.linalg.svd(X)
+    rank = min(m - 1, p)
+    U, sigma = U[:, :rank], sigma[:rank]
+    D = np.pad(sigma**2, (0, p - rank)) + R
+    solved = Vt @ (y - mean) / D
+    by_X = np.outer(U @ (sigma * solved[:rank]), solved @ Vt)
+    by_X -= U * (sigma / D[:rank]) @ Vt[:rank]
+    expected = by_X / np.sqrt(m - 1) + solved @ Vt / m
+    assert np.linalg.norm(by_members - expected) < 0.01 * np.linalg.norm(expected)
+    # With p < m, terms of order one cancel, and the derivative in R is all but zero.
+    assert_allclose(by_log_R, R * np.sum(solved**2 - 1 / D) / 2, rtol=0.01, atol=1e-4)
