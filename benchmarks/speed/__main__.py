@@ -84,14 +84,14 @@ def main(arguments=None):
     ]
     if absent:
         print(f'Left out {" and ".join(absent)}: pip install ".[peers]"')
-    if not rows:  # keep an earlier run's files
-        return 1 if absent else 0
 
-    options.output.mkdir(parents=True, exist_ok=True)
-    with atomic_path(options.output / "speed.json") as path:
-        path.write_text(json.dumps(record, indent=1))
-    with atomic_path(options.output / "speed.png") as path:
-        report.figure(rows, path)
+    if found:  # or an earlier run's file would be lost for nothing
+        options.output.mkdir(parents=True, exist_ok=True)
+        with atomic_path(options.output / "speed.json") as path:
+            path.write_text(json.dumps(record, indent=1))
+    if rows:
+        with atomic_path(options.output / "speed.png") as path:
+            report.figure(rows, path)
     return 0 if not absent and all(report.meets(row, "must") for row in rows) else 1
 
 
