@@ -56,14 +56,15 @@ def main(output):
 
 def observe_half(name, start, key, fresh):
     half = srf.experiments.lorenz96(2000, observe=RING[:20])
-    tuned = srf.tune(make_filter(start, RING[:20]), half, MEMBERS, key)
+    untuned = make_filter(start, RING[:20])
+    tuned = srf.tune(untuned, half, MEMBERS, key)
     factors = tuned.values["inflation.factor"]
     print(f"\nWith variables 0 to 19 observed, from {name}:\n{tuned}")
     print(
         f"All finite: {np.isfinite(factors).all()}. Equal to their start: "
         f"{RING[factors == start].tolist()}."
     )
-    for label, filt in ("start", make_filter(start, RING[:20])), ("tuned", tuned.filter):
+    for label, filt in ("start", untuned), ("tuned", tuned.filter):
         study = srf.monte_carlo(filt, half, MEMBERS, 32, fresh)
         print(
             f"{label}: {np.isfinite(study.rmse).sum()} of 32 fresh realizations are finite."
