@@ -6,26 +6,30 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxsrf._kernel.check import QUICK_COMPILE
+from tests.support.processes import CACHE, ROOT, configure_environment
 
-ROOT = Path(__file__).parent.parent
-
-# Compiling is most of the suite's time. So it skips LLVM's optimizer, unless asked not to
-# or in `run_script(optimized=True)`, and reruns and workers share what they compile.
-if not os.environ.get("JAXSRF_OPTIMIZED"):
-    os.environ["XLA_FLAGS"] = " ".join(
-        f"--{name}={str(value).lower()}" for name, value in QUICK_COMPILE.items()
-    )
+configure_environment()
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_compilation_cache_dir", str(ROOT / ".jax_cache"))
+jax.config.update("jax_compilation_cache_dir", str(CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-os.environ["MPLBACKEND"] = "agg"
 gc.set_threshold(50_000, 20, 20)  # or a tenth of the time goes to scanning JAX's caches
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=15, database=None
 )
 settings.load_profile("seeded")
+
+_MAPPINGS = Path("/proc/self/maps")
+_MOST_MAPPINGS = 25_000
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Each kernel holds three memory mappings, and Linux ends a process at 65,530."""
+    if _MAPPINGS.exists() and _MAPPINGS.read_bytes().count(b"\n") > _MOST_MAPPINGS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

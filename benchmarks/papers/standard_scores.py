@@ -66,14 +66,17 @@ def measure(quick: bool) -> Numbers:
     key, numbers = jax.random.key(SEED), {}
     for row in _QUICK if quick else ROWS:
         experiment, size, cycles, count = _SET_UPS[row.model]
-        twin, localization = experiment(400 if quick else cycles), None
+        # On Lorenz-63, the median of fewer or shorter runs would turn on rounding.
+        if quick and row.model != _L63:
+            cycles, count = 400, count // 4
+        twin, localization = experiment(cycles), None
         if row.half_width is not None:
             ring = np.arange(size)
             localization = srf.Localization(ring, ring, row.half_width, srf.Periodic(size))
         filt = srf.EnsembleFilter(
             twin.model, _TRANSFORMS[row.name], row.inflation, localization
         )
-        study = srf.monte_carlo(filt, twin, row.members, count // (4 if quick else 1), key)
+        study = srf.monte_carlo(filt, twin, row.members, count, key)
         numbers[f"{row.label}/error"] = study.rmse
         numbers[f"{row.label}/diverged"] = study.diverged
     return numbers | _baselines(*((400, 2) if quick else (2000, 8)))

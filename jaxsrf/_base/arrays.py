@@ -3,11 +3,15 @@
 from typing import Any
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
+
+#: A context in which JAX's 64-bit mode is on or off. JAX 0.8 moved it.
+x64_mode = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
 
 def widest_float() -> np.dtype:

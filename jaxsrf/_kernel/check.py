@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._base.arrays import x64_mode
+from .._base.compiling import quick_options
 from .._base.keys import as_key
 from .._base.leaves import cast_leaves
 from .._base.tables import Table, Tabular
@@ -28,13 +30,6 @@ from .weights import solve
 
 _TOLERANCES = {"unbiased": 1e-8, "square_root": 1e-8, "differentiable": 1e-5}
 _STEP = 1e-6
-# Each program runs a few dozen times on tiny arrays, so optimizing it is wasted.
-QUICK_COMPILE: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
 
 
 @final
@@ -109,7 +104,7 @@ def check_transform(
     trials: list[_Trial] = []
     notes = []
     rough = transform._why_not_smooth()
-    with jax.enable_x64(True):
+    with x64_mode(True):
         transform = cast_leaves(transform, jnp.float64)
         for (n, p), cases in hard_cases(rng).items():
             if reason := transform._why_not_sizes(MEMBERS, n, p):
@@ -158,11 +153,8 @@ def _compile(
             program = traced(with_gradient)
         except (TypeError, ValueError, NotImplementedError) as error:
             rough = f"JAX raised {str(error).strip().splitlines()[0]!r}"
-    lowered = program.lower()
-    try:
-        return lowered.compile(QUICK_COMPILE), rough
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go
-        return lowered.compile(), rough
+    # It runs a few dozen times on tiny arrays, so optimizing it is wasted.
+    return program.lower().compile(quick_options()), rough
 
 
 def _try(

@@ -31,6 +31,7 @@ def test_on_a_terminal_it_shows_progress_and_stops_cleanly_at_ctrl_c(shell, tmp_
         """,
     )
     settings = {k: v for k, v in os.environ.items() if not k.startswith("JAX")}
+    settings |= {"JAX_PLATFORMS": "cpu"}
     settings |= {"XDG_CACHE_HOME": str(tmp_path / "cache"), "TERM": "xterm"}
     screen, terminal = os.openpty()
     line = "-m jaxsrf assimilate endless.py -m 2 -o results.csv"

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
+from jaxsrf._base.arrays import x64_mode
 from jaxsrf.files import load_checkpoint, save_checkpoint
 from tests.support.drift import assert_identical, problem, study_problem
 
@@ -138,7 +139,7 @@ def test_a_checkpoint_holds_no_pickle_and_loads_none(path):
 
 
 def test_float64_is_not_rounded_on_loading(path):
-    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+    with x64_mode(False), pytest.raises(ValueError, match="jax_enable_x64"):
         load_checkpoint(path)
 
 

@@ -19,7 +19,7 @@ from tests.support.drift import (
     problem,
     study_problem,
 )
-from tests.support.processes import ROOT
+from tests.support.processes import CACHE
 
 # An adaptive solver brings callbacks and closures, whose addresses differ by process.
 CHAOS = """
@@ -36,7 +36,7 @@ arguments = filt, random.normal(size=(5, 3)), data, None, jax.random.key(0)
 KILLED = f"""
 import os, signal, sys, jax
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_compilation_cache_dir", {str(ROOT / ".jax_cache")!r})
+jax.config.update("jax_compilation_cache_dir", {str(CACHE)!r})
 {CHAOS}
 from jaxsrf.files import resumable_run
 

@@ -4,17 +4,23 @@ import contextlib
 
 import jax
 
+_counters = []
+
+
+def _listen(event, _duration, **details):
+    if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
+        for lowered in _counters:
+            lowered.append(details.get("fun_name"))
+
+
+# Older versions of JAX cannot take a listener away again.
+jax.monitoring.register_event_duration_secs_listener(_listen)
+
 
 @contextlib.contextmanager
 def count_compilations():
-    lowered = []
-
-    def listen(event, _duration, **details):
-        if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
-            lowered.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    _counters.append([])
     try:
-        yield lowered
+        yield _counters[-1]
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        _counters.pop()

@@ -1,6 +1,5 @@
 """The one list of transforms. A line here puts a filter through every property test."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,7 +7,6 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
-from jaxsrf._kernel.check import QUICK_COMPILE
 from jaxsrf._transforms.base import Problem
 
 
@@ -81,11 +79,7 @@ def each(sizes=None, **wanted):
     return pytest.mark.parametrize(("entry", "sizes"), pairs, ids=ids)
 
 
-# Optimizing a program that runs a few times would be most of these tests' time.
-quick_jit = functools.partial(jax.jit, compiler_options=QUICK_COMPILE)
-
-
-@quick_jit
+@jax.jit
 def _analysis(transform, ensemble, obs, R, H, key):
     return srf.analysis(ensemble, obs, R, transform, observe=H, key=key)
 
@@ -95,7 +89,7 @@ def analyse(transform, ensemble, obs, R, H, seed=0):
     return np.asarray(_analysis(transform, ensemble, obs, R, H, jax.random.key(seed)))
 
 
-@quick_jit
+@jax.jit
 def _solution(transform, S, s, X, draws, key):
     return transform(Problem(S, s, X, jax.numpy.ones(len(s), bool), draws), key)
 

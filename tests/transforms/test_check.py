@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
+from jaxsrf._base.arrays import x64_mode
 from tests.support.kalman import kalman_update
 from tests.support.transforms import each
 
@@ -98,7 +99,7 @@ def test_an_eakf_that_only_sorts_its_eigenvalues_is_no_square_root(key):
 
 
 def test_a_cholesky_root_is_caught_with_an_input_that_shows_its_bias():
-    with jax.enable_x64(False):
+    with x64_mode(False):
         report = srf.check_transform(Users(by_cholesky))
         assert not jax.config.jax_enable_x64
     assert verdicts(report) == (False, True, True)

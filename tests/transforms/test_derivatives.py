@@ -7,7 +7,7 @@ import pytest
 
 import jaxsrf as srf
 from tests.support.kalman import random_problem
-from tests.support.transforms import TALL, each, quick_jit
+from tests.support.transforms import TALL, each
 
 
 def scorer(transform, key):
@@ -26,7 +26,7 @@ def test_gradients_match_finite_differences_and_stay_finite(entry, key):
     ensemble, obs, R, _ = random_problem(*TALL)
     obs[1] = np.nan
     inputs = ensemble, obs, np.diag(R)
-    run = quick_jit(jax.value_and_grad(scorer(entry.transform, key), (0, 1, 2)))
+    run = jax.jit(jax.value_and_grad(scorer(entry.transform, key), (0, 1, 2)))
     _, gradients = jax.device_get(run(*inputs))
     rng = np.random.default_rng(2)
     for i, gradient in enumerate(gradients):
@@ -52,7 +52,7 @@ def test_finite_size_has_second_derivatives_and_one_in_its_certainty():
     def with_slope(x):
         return jax.jvp(score, (x,), (1.0,))
 
-    run = quick_jit(lambda x: jax.jvp(with_slope, (x,), (1.0,)))
+    run = jax.jit(lambda x: jax.jvp(with_slope, (x,), (1.0,)))
     up, down = np.array(run(1.3 + 1e-5)[0]), np.array(run(1.3 - 1e-5)[0])
     np.testing.assert_allclose(run(1.3)[1], (up - down) / 2e-5, rtol=1e-6)
 

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 import jaxsrf as srf
 from jaxsrf._transforms.base import Problem
 from tests.support.kalman import kalman_update, moments, random_problem
-from tests.support.transforms import TALL, WIDE, analyse, centred, each, pose, quick_jit
+from tests.support.transforms import TALL, WIDE, analyse, centred, each, pose
 
 BOTH = [TALL, WIDE]
 
@@ -146,7 +146,7 @@ def test_float32_pytrees_and_a_nonlinear_observe_under_vmap(entry, sizes, key):
         state = {"a": ensemble[:, 0], "b": ensemble[:, 1:, None]}
         return srf.analysis(state, obs, 0.5, entry.transform, observe=observe, key=key)
 
-    result = quick_jit(jax.vmap(one))(ensembles, batch)
+    result = jax.jit(jax.vmap(one))(ensembles, batch)
     assert result["a"].dtype == result["b"].dtype == np.float32
     members = np.concatenate([np.asarray(result["a"])[..., None], result["b"][..., 0]], -1)
     assert np.isnan(members[3]).all()
@@ -218,7 +218,7 @@ def test_finite_size_inflates_each_neighbourhood_by_its_own_surprise():
     obs, places = np.array([9.0, 3.0]), np.array([0.0, 10, 20])
     localization = srf.Localization(places, places[:2], 1.0)
 
-    @quick_jit
+    @jax.jit
     def local(ensemble):
         return srf.analysis(
             ensemble, obs, 1.0, srf.FiniteSize(), observe=[0, 1], localization=localization

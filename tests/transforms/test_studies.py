@@ -11,10 +11,6 @@ def test_every_transform_runs_a_study_on_two_devices_without_hanging():
     # Batched LAPACK calls can deadlock only across threads, so this needs its own process.
     output = run_script(
         """
-        import os
-        os.environ["XLA_FLAGS"] = (
-            "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-        )
         from tests.support.transforms import TRANSFORMS
 
         assert jax.device_count() == 2
