@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base.ensembles import anomalies
+from .._base.platforms import CACHE_ENTRIES, with_chunk_size
 from .weights import Weights
 
-_CHUNK_ENTRIES = 2**16  # a chunk and its anomalies stay in cache
 _FEWEST_CHUNKS = 16
 
 
@@ -29,7 +29,7 @@ def apply(
     matrix = ensemble.reshape(len(ensemble), -1)
     # A loop over the columns of a sharded state would gather it on every device.
     is_sharded = jax.typeof(matrix).sharding.mesh.size > 1
-    if is_sharded or min(matrix.size // _CHUNK_ENTRIES, matrix.shape[1]) < _FEWEST_CHUNKS:
+    if is_sharded or min(matrix.size // CACHE_ENTRIES, matrix.shape[1]) < _FEWEST_CHUNKS:
         return _at_once(weights, matrix).reshape(ensemble.shape)
     analysed: Array = _in_chunks(weights, matrix)
     return analysed.reshape(ensemble.shape)
@@ -44,16 +44,18 @@ def _at_once(weights: Weights, matrix: Array) -> Array:
 def _in_chunks(weights: Weights, matrix: Array) -> Array:
     """`_at_once`, without the two temporaries the size of the ensemble."""
     members, columns = matrix.shape
-    width = max(1, _CHUNK_ENTRIES // members)
 
-    def write_chunk(index: Array, result: Array) -> Array:
-        # The last chunk overlaps the one before, since slices are clamped to fit.
-        chunk = lax.dynamic_slice_in_dim(matrix, index * width, width, axis=1)
-        chunk = _at_once(weights, chunk)
-        return lax.dynamic_update_slice_in_dim(result, chunk, index * width, axis=1)
+    def in_chunks_of(width: int) -> Array:
+        def write_chunk(index: Array, result: Array) -> Array:
+            # The last chunk overlaps the one before, since slices are clamped to fit.
+            chunk = lax.dynamic_slice_in_dim(matrix, index * width, width, axis=1)
+            chunk = _at_once(weights, chunk)
+            return lax.dynamic_update_slice_in_dim(result, chunk, index * width, axis=1)
 
-    result: Array = lax.empty(matrix.shape, matrix.dtype)
-    return lax.fori_loop(0, -(-columns // width), write_chunk, result)
+        result: Array = lax.empty(matrix.shape, matrix.dtype)
+        return lax.fori_loop(0, -(-columns // width), write_chunk, result)
+
+    return with_chunk_size(in_chunks_of, columns, members)
 
 
 @_in_chunks.defjvp

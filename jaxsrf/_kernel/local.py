@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from .._base.arrays import safe_sqrt
+from .._base.platforms import CACHE_ENTRIES, with_chunk_size
 from .._linalg.products import dot, identity_like
 from .._localization.neighbourhood import Neighbourhood
 from .._localization.tapers import Taper
@@ -19,8 +20,6 @@ from .._transforms.serial import Serial
 from .local_serial import serial_increments
 from .sharding import over_sites, pad_rows
 from .weights import solve
-
-_CHUNK_ENTRIES = 2**16  # of one matrix for each site: a chunk's work stays in cache
 
 
 class _Shared(NamedTuple):
@@ -108,20 +107,23 @@ def _in_chunks(
 ) -> Float[Array, "sites rows members"]:
     sites, _, members = anomalies.shape
     analyse = jax.vmap(functools.partial(_at_site, shared))
-    chunks = -(-sites * members * max(members, lists[0].shape[1]) // _CHUNK_ENTRIES)
-    if chunks == 1:
+    site_entries = members * max(members, lists[0].shape[1])
+    if sites * site_entries <= CACHE_ENTRIES:
         return analyse(anomalies, *lists)
 
     def chunk(rows: list[Array]) -> Array:
         own, numbers = rows
         return analyse(own, *(table[numbers] for table in lists))
 
-    # Padding lets one compiled body serve every chunk. The lists are indexed, which saves
-    # a copy; the anomalies are scanned, which keeps reverse derivatives linear in the grid.
-    size = -(-sites // chunks)
-    rows = [
-        pad_rows(x, size).reshape(-1, size, *x.shape[1:])
-        for x in (anomalies, jnp.arange(sites))
-    ]
-    increments: Array = lax.map(jax.checkpoint(chunk, prevent_cse=False), rows)
-    return increments.reshape(-1, *anomalies.shape[1:])[:sites]
+    def in_chunks_of(size: int) -> Array:
+        # Padding lets one compiled body serve every chunk. The lists are indexed, which
+        # saves a copy; the anomalies are scanned, which keeps reverse derivatives linear
+        # in the grid.
+        rows = [
+            pad_rows(x, size).reshape(-1, size, *x.shape[1:])
+            for x in (anomalies, jnp.arange(sites))
+        ]
+        increments: Array = lax.map(jax.checkpoint(chunk, prevent_cse=False), rows)
+        return increments.reshape(-1, *anomalies.shape[1:])[:sites]
+
+    return with_chunk_size(in_chunks_of, sites, site_entries)

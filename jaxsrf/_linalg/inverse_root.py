@@ -22,6 +22,7 @@ from numpy.polynomial import chebyshev
 
 from .._base.ensembles import sum_rows
 from .._base.loops import bounded_while, if_needed
+from .._base.platforms import by_platform
 from .polynomial import evaluate
 from .products import dot, identity_like
 
@@ -68,7 +69,7 @@ def inverse_root(
     start = _Reduced(identity_like(G), image, G, G2, upper)
     reduced = if_needed(far, functools.partial(_reduce, B, vector), start)
     finish = _near_identity_root(reduced.G, reduced.G2, reduced.upper)
-    Z = if_needed(far, lambda F: dot(F, reduced.Z), finish)
+    Z = _chain(far, finish, reduced.Z)
     return Z, dot(finish, reduced.image)
 
 
@@ -76,6 +77,13 @@ def inverse_near_identity(G: Float[Array, "rows rows"]) -> Float[Array, "rows ro
     """(I + G)⁻¹, for a symmetric G with eigenvalues in [0, 1]."""
     root = _near_identity_root(G, dot(G, G), jnp.asarray(2, G.dtype))
     return dot(root, root)
+
+
+def _chain(stepped: Array, W: Array, Z: Array) -> Array:
+    """W @ Z, where Z is I unless `stepped`. Only on a CPU is a branch the cheaper."""
+    return by_platform(
+        W, Z, cpu=lambda W, Z: if_needed(stepped, lambda W: dot(W, Z), W), accelerator=dot
+    )
 
 
 def _upper_bound(G2: Array) -> Array:
@@ -123,7 +131,7 @@ def _reduce(B: Array, vector: Array | None, start: _Reduced) -> _Reduced:
     needs_more = start.upper > _ONE_STEP_AWAY
     carry = if_needed(needs_more, functools.partial(_approach, B, vector), start)
     W, carry = _gram_step(carry, _NEAR_IDENTITY)
-    return carry._replace(Z=if_needed(needs_more, lambda W: dot(W, carry.Z), W))
+    return carry._replace(Z=_chain(needs_more, W, carry.Z))
 
 
 def _approach(B: Array, vector: Array | None, start: _Reduced) -> _Reduced:

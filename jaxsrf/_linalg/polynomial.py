@@ -5,13 +5,12 @@ degree b. Past the powers up to xᵇ, that takes one product for s and one for t
 """
 
 import functools
-from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial.polynomial import polymul, polysub
 
-from .products import dot, identity_like
+from .products import dot, plus_identity
 
 
 def evaluate(
@@ -19,16 +18,17 @@ def evaluate(
 ) -> Float[Array, "rows rows"]:
     """Σ coefficients[k] xᵏ. The degree is a multiple of 4, and the last one is positive."""
     s, d, c = _split(coefficients)
-    powers = [identity_like(x), x]
-    while len(powers) < len(d):
+    powers = [x]
+    while len(powers) < len(d) - 1:
         powers.append(dot(powers[-1], x))
 
-    def combine(weights: np.ndarray, terms: Sequence[Array] = powers) -> Array:
-        first, *rest = (float(w) * term for w, term in zip(weights, terms, strict=True))
-        return sum(rest, first)
+    def combine(weights: np.ndarray) -> Array:
+        constant, *others = map(float, weights)
+        first, *rest = (w * power for w, power in zip(others, powers, strict=True))
+        return sum(rest, plus_identity(first, constant) if constant else first)
 
     low, high = np.split(s, [len(d)])
-    top = dot(combine(high, powers[1:]), powers[-1])
+    top = dot(combine(np.append(0, high)), powers[-1])
     return dot(top + combine(low + d), top + combine(low - d)) + combine(c)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,14 +11,24 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._base.arrays import as_count
+from .._base.platforms import accelerator_bytes
 
 Progress = Callable[[int, int], Any]
 
 _AXIS = "realizations"
 _CPU_BATCH_BYTES = 2**21  # of the cycle's matrices: enough for XLA to use a spare core
 _LARGEST_CPU_BATCH = 64
+_CPU_SERIES_BYTES = 2**28  # of a batch, beside the finished series that the host keeps
 _LARGE_ITEM_BYTES = 2**24  # past this, a spare realization costs too much
-_DEVICE_SHARE = 1 / 64  # of an accelerator's memory: a cycle holds dozens of temporaries
+_CYCLE_COPIES = 64  # a cycle's temporaries, with room for the model's and for a gradient
+_SERIES_COPIES = 4  # a series is stacked by cycle, then trimmed and turned by realization
+
+
+class Footprint(NamedTuple):
+    """The bytes of one realization, by which batches are sized."""
+
+    cycle: int  # of one cycle's main matrices
+    series: int
 
 
 def as_mesh(devices: Sequence[jax.Device] | None) -> Mesh:
@@ -43,20 +53,26 @@ def check_is_progress(progress: object) -> None:
 
 
 def choose_batch_size(
-    requested: int | None, count: int, item_bytes: int, mesh: Mesh
+    requested: int | None, count: int, each: Footprint, mesh: Mesh
 ) -> int:
     """How many of `count` realizations each device takes at once."""
     share = -(-count // mesh.size)
     if requested is not None:
         size = min(as_count(requested, "batch_size"), share)
     else:
-        memory = (mesh.local_devices[0].memory_stats() or {}).get("bytes_limit")
-        most = min(_CPU_BATCH_BYTES / item_bytes, _LARGEST_CPU_BATCH)
-        most = most if memory is None else memory * _DEVICE_SHARE / item_bytes
+        most = _most_at_once(each, mesh.devices.flat[0].platform)
         # Powers of two, so that most changes in the count reuse the compiled batch.
         size = 2 ** min(math.floor(math.log2(max(most, 1))), math.ceil(math.log2(share)))
     # XLA compiles a batch of one to other kernels, whose rounding chaos would magnify.
-    return max(size, 2) if item_bytes < _LARGE_ITEM_BYTES else size
+    return max(size, 2) if each.cycle < _LARGE_ITEM_BYTES else size
+
+
+def _most_at_once(each: Footprint, platform: str) -> float:
+    series = _SERIES_COPIES * each.series
+    if platform != "cpu":
+        return accelerator_bytes() / (_CYCLE_COPIES * each.cycle + series)
+    in_cache = min(_CPU_BATCH_BYTES / each.cycle, _LARGEST_CPU_BATCH)
+    return min(in_cache, _CPU_SERIES_BYTES / max(each.series, 1))
 
 
 def over_devices(

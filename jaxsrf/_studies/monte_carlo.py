@@ -19,7 +19,7 @@ from .._base.picking import replace_leaves
 from .._filtering.filter import EnsembleFilter
 from ..diagnostics._cycle import Cycle, OfCycle, evaluate
 from ..experiments._base import AbstractExperiment, AbstractPlan, Realization, prepare
-from .devices import Progress, as_mesh, choose_batch_size, map_in_batches
+from .devices import Footprint, Progress, as_mesh, choose_batch_size, map_in_batches
 from .study import Study
 
 _RESERVED = "rmse", "spread", "spread/rmse"
@@ -88,15 +88,6 @@ def as_statistics(statistics: Mapping[str, Any] | None) -> dict[str, Any]:
     return dict(statistics or {})
 
 
-def realization_bytes(filt: EnsembleFilter, plan: AbstractPlan, layout: Layout) -> int:
-    """The size of one cycle's main matrices, by which batches are sized."""
-    m, p = plan.members, plan.observations
-    entries = m * (layout.size + p) + min(m, p) ** 2
-    if filt.localization is not None:
-        entries += layout.size * m * m
-    return entries * layout.dtype.itemsize
-
-
 class Job(eqx.Module):
     """What all realizations of a study share."""
 
@@ -119,11 +110,22 @@ class Job(eqx.Module):
     ) -> Study:
         """The study of these realization numbers, each with its values of `varied`."""
         mesh = as_mesh(devices)
-        size = realization_bytes(self.filt, self.plan, layout)
-        size = choose_batch_size(batch_size, len(numbers), size, mesh)
+        size = choose_batch_size(batch_size, len(numbers), self.footprint(layout), mesh)
         items = numbers.astype(np.uint32), values
         study: Study = map_in_batches(realize, self, items, size, mesh, progress)
         return study
+
+    def footprint(self, layout: Layout) -> Footprint:
+        """The memory that one realization needs."""
+        m, p = self.plan.members, self.plan.observations
+        entries = m * (layout.size + p) + min(m, p) ** 2
+        if self.plan.R_ndim == 2:
+            entries += p * p
+        if self.filt.localization is not None:
+            entries += layout.size * m * m
+        saved = eqx.filter_eval_shape(_first_scores, self).values() if self.series else ()
+        row = sum(score.size * score.dtype.itemsize for score in saved)
+        return Footprint(entries * layout.dtype.itemsize, row * len(self.plan.times))
 
     def scores(self, cycle: Cycle) -> dict[str, Array]:
         """Every score of one cycle."""
@@ -136,6 +138,12 @@ class Job(eqx.Module):
             value = jnp.asarray(evaluate(statistic, cycle))
             scores[name] = value.astype(jnp.result_type(value, scores["spread"]))
         return scores
+
+
+@eqx.filter_jit  # so that its shapes are traced once
+def _first_scores(job: Job) -> dict[str, Array]:
+    start = job.plan.start(job.filt, job.key)
+    return job.scores(job.plan.step(job.filt, start, jnp.asarray(0))[1])
 
 
 def realize(job: Job, item: tuple[Array, list[Array]]) -> Study:
@@ -159,7 +167,7 @@ def realize(job: Job, item: tuple[Array, list[Array]]) -> Study:
         return (now, totals), scores if job.series else None
 
     start = plan.start(filt, key)
-    shapes = jax.eval_shape(lambda: job.scores(plan.step(filt, start, jnp.asarray(0))[1]))
+    shapes = eqx.filter_eval_shape(_first_scores, job)
     zeros = {name: (jnp.zeros(x.shape, x.dtype),) * 2 for name, x in shapes.items()}
     (end, totals), series = checkpointed_scan(step, (start, zeros), cycles)
 

@@ -43,6 +43,7 @@ class AbstractPlan(eqx.Module):
     threshold: Array
     members: int = eqx.field(static=True)
     observations: int = eqx.field(static=True)
+    R_ndim: int = eqx.field(static=True)
     #: Whether a cycle can have no forecast, as when the first time is t0.
     may_stand: bool = eqx.field(static=True)
 
@@ -147,8 +148,8 @@ class AbstractExperiment(eqx.Module):
     burn_in: eqx.AbstractVar[int]
 
     @abc.abstractmethod
-    def _plan(self, members: int) -> tuple[AbstractPlan, Ensemble, int]:
-        """The plan, the shapes of its ensemble, and the number of dimensions of its R."""
+    def _plan(self, members: int) -> tuple[AbstractPlan, Ensemble]:
+        """The plan, and the shapes of its ensemble."""
 
 
 def prepare(
@@ -162,8 +163,8 @@ def prepare(
             "experiment must be a Twin or a Record, such as srf.experiments.lorenz96(), "
             f"but is {type(experiment).__name__}."
         )
-    plan, shapes, R_ndim = experiment._plan(as_count(members, "members", 2))
-    filt._check_fits(shapes, plan.observations, R_ndim, len(plan.times))
+    plan, shapes = experiment._plan(as_count(members, "members", 2))
+    filt._check_fits(shapes, plan.observations, plan.R_ndim, len(plan.times))
     plan.check_placement(filt.localization)
     return filt._for(shapes), plan, Layout.of(shapes)
 

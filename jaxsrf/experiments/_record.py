@@ -49,7 +49,7 @@ class Record(AbstractExperiment):
         self.t0 = data.times[0] if t0 is None else t0
         self.burn_in = as_burn_in(burn_in, len(data.times))
 
-    def _plan(self, members: int) -> tuple[AbstractPlan, Ensemble, int]:
+    def _plan(self, members: int) -> tuple[AbstractPlan, Ensemble]:
         key = jax.eval_shape(jax.random.key, 0)
         ensemble = eqx.filter_eval_shape(_draw, self.initial, key, members)
         if member_count(ensemble) != members:
@@ -67,9 +67,10 @@ class Record(AbstractExperiment):
         )
         plan = _RecordPlan(
             rows.times, t0, np.int32(self.burn_in), as_floats(np.inf, "threshold", dtype),
-            members, rows.values.shape[1], may_stand, rows, self.initial,
+            members, rows.values.shape[1], at_row(rows.R, 0).ndim, may_stand,
+            rows, self.initial,
         )  # fmt: skip
-        return plan, ensemble, at_row(rows.R, 0).ndim
+        return plan, ensemble
 
 
 def _draw(initial: Any, key: PRNGKeyArray, members: int) -> Ensemble:

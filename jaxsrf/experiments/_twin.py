@@ -146,7 +146,7 @@ class Twin(AbstractExperiment):
         data = Observations(self.times, values, self.R, self.observe)
         return Simulation(truth, data, ensemble, fold(key, Stream.FILTER))
 
-    def _plan(self, members: int) -> tuple[AbstractPlan, Ensemble, int]:
+    def _plan(self, members: int) -> tuple[AbstractPlan, Ensemble]:
         key = jax.eval_shape(jax.random.key, 0)
         parts = self.initial, self.ensemble, self.resolved
         truth, ensemble = eqx.filter_eval_shape(_shapes, *parts, members, key)
@@ -170,10 +170,11 @@ class Twin(AbstractExperiment):
         threshold = as_floats(self.divergence_threshold or np.inf, "threshold", dtype)
         plan = _TwinPlan(
             times, t0, np.int32(self.burn_in), threshold,
-            members, p, first is None or start is None or bool(first == start),
+            members, p, at_row(R, 0).ndim,
+            first is None or start is None or bool(first == start),
             model, *parts, R, observe, scale,
         )  # fmt: skip
-        return plan, ensemble, at_row(R, 0).ndim
+        return plan, ensemble
 
 
 def _draw(

@@ -1,15 +1,19 @@
 """Digests that tell whether a checkpoint was made with the same inputs."""
 
 import enum
+import functools
 import hashlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
+import diffrax
 import equinox as eqx
 import jax
 import numpy as np
 from jax.extend import core
 
+from .._base.platforms import accelerator_bytes
 from ._trees import is_key
 
 
@@ -42,6 +46,14 @@ def of_program(program: core.ClosedJaxpr) -> str:
     what they are called or where they are in memory.
     """
     return _digest(_pieces(program))
+
+
+@functools.cache
+def of_libraries() -> str:
+    """A digest of what shapes a traced computation, other than the user's own code."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    versions = jax.__version__, eqx.__version__, diffrax.__version__
+    return _digest(iter([*versions, accelerator_bytes(), *map(Path.read_bytes, sources)]))
 
 
 def _pieces(part: Any) -> Iterator[Any]:

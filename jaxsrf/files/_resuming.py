@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -25,12 +26,12 @@ from ..experiments._base import AbstractExperiment, prepare
 from ._archive import read_archive, write_archive
 from ._atomic import PathLike, check_writable
 from ._checkpoints import on_device
-from ._fingerprints import of_program, of_values
+from ._fingerprints import of_libraries, of_program, of_values
 from ._trees import decode, encode
 
 _SMALL_BYTES = 2**23
 _GROWTH = 1.05
-_CODE = "the code (of the model, observe, a part of the filter, or a library)"
+_CODE = "the code (of the model, observe, or a part of the filter)"
 
 
 class _Journal:
@@ -53,12 +54,20 @@ class _Journal:
                 )
             # Other numbers often mean other code too, so only the first change is named.
             for name, digest in self._inputs.items():
-                if manifest["inputs"].get(name) != digest:
+                if manifest["inputs"].get(name) == digest:
+                    continue
+                if name != "code" or manifest.get("libraries") == of_libraries():
                     what = _CODE if name == "code" else name
                     raise ValueError(
                         f"{self._path} was made with other inputs: {what} has changed. "
                         + advice
                     )
+                warnings.warn(
+                    f"{self._path} was made with another version of jaxsrf or JAX, or on "
+                    f"another accelerator. Its numbers match, so the {self._job} goes on, "
+                    f"but an edit to {_CODE} could not be noticed.",
+                    stacklevel=3,
+                )
             content = decode(manifest["content"], load, like, str(self._path))
             return (
                 manifest["done"],
@@ -76,6 +85,7 @@ class _Journal:
     def write(self, done: int, content: Any, series: Any = None) -> None:
         arrays: list[np.ndarray] = []
         manifest = {"job": self._job, "inputs": self._inputs, "done": done}
+        manifest |= {"libraries": of_libraries()}
         manifest |= {"content": encode(content, arrays), "series": encode(series, arrays)}
         write_archive(self._path, manifest, arrays)
         self._written = self._bytes

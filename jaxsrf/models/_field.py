@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Any, final
 
 import diffrax
@@ -13,6 +14,7 @@ from jaxtyping import Array
 
 from .._base.ensembles import State
 from .._base.leaves import Checked
+from .._base.platforms import by_platform
 
 
 class AbstractField(Checked):
@@ -57,18 +59,30 @@ def neighbours(y: Array, before: int, after: int) -> dict[int, Array]:
             f"The state has shape {jnp.shape(y)}, but this model needs a ring of at least "
             f"{before + after + 1} variables."
         )
+    offsets = tuple(k for k in range(-before, after + 1) if k)
+    return {0: y, **dict(zip(offsets, _shifted(y, offsets), strict=True))}
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _shifted(y: Array, offsets: tuple[int, ...]) -> list[Array]:
+    return by_platform(
+        y,
+        cpu=functools.partial(_slices_of_padded, offsets=offsets),
+        # A gather fuses into the tendency, where jnp.roll can take a kernel of its own.
+        accelerator=lambda y: [y[(jnp.arange(len(y)) + k) % len(y)] for k in offsets],
+    )
+
+
+def _slices_of_padded(y: Array, offsets: tuple[int, ...]) -> list[Array]:
     # Updates in place compile to a third of the time of a concatenation or of jnp.roll.
+    before, after = -min(offsets), max(offsets)
     ring = jnp.pad(y, (before, after))
     ring = lax.dynamic_update_slice(ring, y[-before:], (0,))
     ring = lax.dynamic_update_slice(ring, y[:after], (before + len(y),))
     ring = lax.optimization_barrier(ring)
-
-    def shifted(offset: int) -> Array:
-        # If XLA knew the start, it would compile the reverse derivative to a slow pad.
-        start = lax.optimization_barrier(jnp.uint32(before + offset))
-        return lax.dynamic_slice(ring, (start,), y.shape)
-
-    return {k: shifted(k) if k else y for k in range(-before, after + 1)}
+    # If XLA knew the starts, it would compile the reverse derivative to a slow pad.
+    starts = [lax.optimization_barrier(jnp.uint32(before + k)) for k in offsets]
+    return [lax.dynamic_slice(ring, (start,), y.shape) for start in starts]
 
 
 @final

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._base.platforms import stored_on_cpu
+
 
 @final
 class RK4(diffrax.AbstractSolver[None]):
@@ -40,17 +42,17 @@ class RK4(diffrax.AbstractSolver[None]):
         solver_state: None,
         made_jump: Any,
     ) -> tuple[Any, None, dict[str, Any], None, Any]:
-        # Without barriers XLA fuses the stages, and recomputes each for its neighbours.
-        control = lax.optimization_barrier(terms.contr(t0, t1))
+        # Left alone, a CPU fuses the stages, and recomputes each for its neighbours.
+        control = stored_on_cpu(terms.contr(t0, t1))
 
         def stage(t: Any, y: Any) -> Any:
             k = terms.vf_prod(t, y, args, control)
             k = jax.tree.map(lambda k, y: k.astype(y.dtype), k, y0)
-            return lax.optimization_barrier(k)
+            return stored_on_cpu(k)
 
         def ahead(fraction: float, k: Any) -> Any:
             y = jax.tree.map(lambda y, k: y + fraction * k, y0, k)
-            return lax.optimization_barrier(y)
+            return stored_on_cpu(y)
 
         # Stay a few roundings inside the step, in case an input jumps at either end.
         eps = jnp.finfo(jnp.result_type(t0, t1, float)).eps

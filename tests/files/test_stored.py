@@ -1,5 +1,6 @@
 """Files of format 1 keep opening. Never rewrite them: add a new format beside them."""
 
+import shutil
 from pathlib import Path
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
-from jaxsrf.files import load_checkpoint, load_results
+from jaxsrf.files import load_checkpoint, load_results, resumable_run, resumable_study
 
 STORED = Path(__file__).parent / "stored"
 
@@ -46,3 +47,42 @@ def test_stored_results_open(name):
     np.testing.assert_array_equal(level["observed"], [1, np.nan])
     np.testing.assert_array_equal(level["model_time"], [0, 1.5])
     assert level["time"][1] == np.datetime64("2024-02-01T12:00")
+
+
+def test_an_interrupted_run_goes_on_with_a_warning_that_its_code_is_unchecked(tmp_path):
+    path = shutil.copy(STORED / "interrupted-run-1.ckpt", tmp_path)
+    assert load_checkpoint(path).cycle == 2
+    with pytest.warns(UserWarning, match="another version of jaxsrf or JAX"):
+        run = resumable_run(path, *interrupted_run(), every=2)
+    expected = srf.run_filter(*interrupted_run())
+    np.testing.assert_allclose(run.mean, expected.mean, atol=1e-6)
+    np.testing.assert_allclose(run.log_likelihood, expected.log_likelihood, atol=1e-6)
+
+
+def test_an_interrupted_study_goes_on_unless_its_numbers_differ(tmp_path):
+    path = shutil.copy(STORED / "interrupted-study-1.ckpt", tmp_path)
+    assert len(load_checkpoint(path).rmse) == 2
+    with pytest.raises(ValueError, match="the filter has changed"):
+        resumable_study(path, *interrupted_study(inflation=1.2))
+    with pytest.warns(UserWarning, match="another version of jaxsrf or JAX"):
+        study = resumable_study(path, *interrupted_study(), every=2)
+    expected = srf.monte_carlo(*interrupted_study())
+    np.testing.assert_allclose(study.rmse, expected.rmse, atol=1e-6)
+
+
+def interrupted_study(inflation=1.1):
+    twin = srf.experiments.lorenz96(4, size=6)
+    return (
+        srf.EnsembleFilter(twin.model, inflation=inflation),
+        twin,
+        4,
+        4,
+        jax.random.key(3),
+    )
+
+
+def interrupted_run():
+    model = srf.ODEModel(srf.models.lorenz96(), steps=1)
+    data = srf.Observations(np.arange(4) / 16, np.arange(16.0).reshape(4, 4) % 3, 1.0)
+    filt = srf.EnsembleFilter(model, srf.Stochastic(), 1.125)
+    return filt, np.arange(12.0).reshape(3, 4) % 5, data, None, jax.random.key(3)

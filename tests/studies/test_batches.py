@@ -1,0 +1,50 @@
+"""Batches follow the platform and its memory."""
+
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsrf as srf
+from jaxsrf._studies import devices
+from jaxsrf._studies.monte_carlo import Job
+from jaxsrf.experiments._base import prepare
+
+CARD = 16 * 10**9
+
+
+def batch_size(platform, twin, series=False, realizations=10**6):
+    filt, plan, layout = prepare(srf.EnsembleFilter(twin.model), twin, 10)
+    each = Job(filt, plan, jax.random.key(0), {}, series).footprint(layout)
+    mesh = SimpleNamespace(size=1, devices=np.array([SimpleNamespace(platform=platform)]))
+    return devices.choose_batch_size(None, realizations, each, mesh)
+
+
+@pytest.fixture(autouse=True)
+def _card(monkeypatch):
+    monkeypatch.setattr(devices, "accelerator_bytes", lambda: CARD)
+
+
+def test_a_gpu_takes_far_more_than_a_cpu_and_twice_as_many_with_twice_the_memory(
+    monkeypatch,
+):
+    twin = srf.experiments.lorenz96(10)
+    size = batch_size("gpu", twin)
+    assert size > 100 * batch_size("cpu", twin)
+    assert batch_size("gpu", twin, realizations=100) == 128
+    monkeypatch.setattr(devices, "accelerator_bytes", lambda: 2 * CARD)
+    assert batch_size("gpu", twin) == 2 * size
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_a_batch_leaves_room_for_its_series(platform):
+    twin = srf.experiments.lorenz63(10**6)
+    size = batch_size(platform, twin, series=True)
+    assert 2 < size < batch_size(platform, twin)
+    assert size * 2 * 8 * 10**6 < CARD / 2  # the error and the spread, in float64
+
+
+def test_a_batch_leaves_room_for_each_realizations_factor_of_a_dense_R():
+    twin = srf.experiments.lorenz96(10, size=1000, R=np.eye(1000))
+    assert 4 * batch_size("gpu", twin) * 8 * 1000**2 < CARD
