@@ -56,8 +56,8 @@ def study(
     return jax.vmap(realization)(ensembles, observations, truths)
 
 
-@jax.jit
-def local_analysis(ensemble, obs, near, taper):
+@functools.partial(jax.jit, static_argnames="batch_size")
+def local_analysis(ensemble, obs, near, taper, batch_size=500):
     """The local ETKF for R = I, with `eigh` at each point."""
     mean, root = ensemble.mean(axis=0), np.sqrt(len(ensemble) - 1)
     X = ((ensemble - mean) / root).T
@@ -67,11 +67,14 @@ def local_analysis(ensemble, obs, near, taper):
         w, T = weights(X[near].T * jnp.sqrt(taper), (obs - mean)[near] * jnp.sqrt(taper))
         return w @ x + root * T @ x
 
-    return mean + jax.lax.map(point, (X, near), batch_size=500).T
+    return mean + jax.lax.map(point, (X, near), batch_size=batch_size).T
 
 
 def simulations(twin, members, realizations, key):
     """The ensembles, observations and truths that `monte_carlo` meets with this key."""
-    draws = [twin.simulate(key, members, i) for i in range(realizations)]
-    rows = [(draw.ensemble, draw.data.values, draw.truth) for draw in draws]
-    return tuple(map(jnp.stack, zip(*rows, strict=True)))
+
+    def draw(realization):
+        truth, data, ensemble, _ = twin.simulate(key, members, realization)
+        return ensemble, data.values, truth
+
+    return jax.jit(jax.vmap(draw))(jnp.arange(realizations))

@@ -1,0 +1,1 @@
+"""What the hot paths compile to on an H100, found on a machine that has none."""
