@@ -18,6 +18,8 @@ from benchmarks.papers import (
 from benchmarks.papers.__main__ import main, run_part
 from benchmarks.papers.report import labels_in, mean_of, ratio_of
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):

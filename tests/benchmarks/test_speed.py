@@ -8,6 +8,7 @@ import pytest
 from benchmarks.speed.__main__ import main
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     bool(importlib.util.find_spec("cuthbert")), reason="cuthbert is installed"
 )

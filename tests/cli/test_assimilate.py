@@ -85,6 +85,7 @@ def test_the_nile_as_a_random_walk_matches_the_kalman_filter(shell):
     assert float(spread) == pytest.approx(2327**0.5, rel=0.08)
 
 
+@pytest.mark.slow
 def test_an_observe_function_gets_a_panel_and_a_checkpoint_is_kept(shell, saved_figures):
     shell.write("doubled.csv", "t,twice\n0,2\n1,2\n")
     shell.write(
@@ -104,6 +105,7 @@ def test_an_observe_function_gets_a_panel_and_a_checkpoint_is_kept(shell, saved_
     assert "run.ckpt was made with other inputs" in other.stderr
 
 
+@pytest.mark.slow
 def test_a_twin_on_a_ring_is_drawn_as_fields_and_scored(shell, saved_figures):
     summary = shell.json("assimilate lorenz96 --cycles 100 --plot ring.png")
     assert 0.05 < summary["rmse"] < 0.3
@@ -111,6 +113,7 @@ def test_a_twin_on_a_ring_is_drawn_as_fields_and_scored(shell, saved_figures):
     assert {"estimate", "deviation", "root mean square"} <= set(labels)
 
 
+@pytest.mark.slow
 def test_a_half_width_lets_ten_members_track_a_ring_from_a_file(shell):
     data = experiments.lorenz96(150).simulate(jax.random.key(0), 10).data
     table = pd.DataFrame(data.values, pd.Index(data.times, name="t"))

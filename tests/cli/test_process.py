@@ -13,6 +13,7 @@ from jaxsrf._cli import main
 from jaxsrf._cli.output import figure_at
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a terminal and CPU affinity")
 def test_on_a_terminal_it_shows_progress_and_stops_cleanly_at_ctrl_c(shell, tmp_path):
     shell.write(

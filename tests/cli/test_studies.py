@@ -45,6 +45,7 @@ def test_several_filters_make_a_paired_comparison_each_with_its_inflation(shell)
     assert Path("pairs.png").exists()
 
 
+@pytest.mark.slow
 def test_tuning_takes_needless_inflation_away(shell):
     summary = shell.json("tune unstable.py -m 5 -i 1.5 --plot tuning.png")
     assert summary["improved"]
@@ -53,6 +54,7 @@ def test_tuning_takes_needless_inflation_away(shell):
     assert Path("tuning.png").exists()
 
 
+@pytest.mark.slow
 def test_the_demo_recovers_the_published_constants_within_a_fifth(shell, monkeypatch):
     # The record is the real one. A model of one variable stands in for Lorenz-96.
     small = dataclasses.replace(load(Choices("unstable.py")), members=5)

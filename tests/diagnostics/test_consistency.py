@@ -23,6 +23,7 @@ def run(values=VALUES, Q=Q, R=R):
     return srf.run_filter(filt, ENSEMBLE, srf.Observations(np.arange(LENGTH), values, R))
 
 
+@pytest.mark.slow
 def test_a_right_filter_passes_despite_gaps_and_rejections():
     values = np.where(np.random.default_rng(1).random(VALUES.shape) < 0.2, np.nan, VALUES)
     values[100::100, 0] = 1e4

@@ -56,6 +56,7 @@ def stop_at(count):
     return progress
 
 
+@pytest.mark.slow
 def test_a_killed_chaotic_run_resumes_to_exactly_the_uninterrupted_run(tmp_path):
     path, reports, names = tmp_path / "run.ckpt", [], {}
     killed = subprocess.run([sys.executable, "-c", KILLED, path], capture_output=True)
@@ -71,6 +72,7 @@ def test_a_killed_chaotic_run_resumes_to_exactly_the_uninterrupted_run(tmp_path)
     assert_identical(resumed, srf.run_filter(*names["arguments"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("save", "every", "dtype"),
     [(None, 1, np.float64), (srf.Save(every=5, quantiles=[0.5]), 3, np.float32)],

@@ -8,6 +8,7 @@ from benchmarks import nonlinear
 from tests.support.kalman import moments
 
 
+@pytest.mark.slow
 def test_lorenz96s_forcing_is_recovered():
     mean, _ = nonlinear.estimate_forcing(realizations=3)
     assert_allclose(mean, 8, rtol=0, atol=0.1)

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxsrf as srf
@@ -37,6 +38,7 @@ def test_the_smoothers_derivative_is_that_of_statsmodels():
     assert_allclose(jax.jit(jax.jacfwd(first_mean))(0.1), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_gradient_through_10_000_cycles_needs_little_memory():
     cycles, rng = 10_000, np.random.default_rng(0)
     ensemble = rng.normal(size=(8, 100))

@@ -38,6 +38,7 @@ def test_iterations_find_the_most_likely_state(through_model):
     assert_allclose(found.std(axis=0, ddof=1), np.sqrt(np.diag(laplace)), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_iterative_filter_nears_its_published_errors():
     # A median of fewer or shorter runs turns on rounding, since one lapse dominates a run.
     output = run_script(

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxsrf as srf
@@ -34,6 +35,7 @@ def test_the_smoother_and_a_forecast_keep_float32():
     assert float_types(results) == {np.dtype(np.float32)}
 
 
+@pytest.mark.slow
 def test_without_64_bit_mode_intervals_are_right_or_refused():
     script = """
         import diffrax, pytest

@@ -183,6 +183,7 @@ def test_save_thins_the_series_and_keeps_the_last_time():
         assert_allclose(found, np.quantile(members, [0.25, 0.9], axis=1).swapaxes(0, 1))
 
 
+@pytest.mark.slow
 def test_records_of_different_lengths_share_a_vmap():
     records = [DATA, linear_problem(seed=1)[1][:7]]
     filt = srf.EnsembleFilter(Spiral(), model_noise=srf.SquareRootNoise(0.2))

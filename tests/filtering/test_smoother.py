@@ -43,6 +43,7 @@ def test_a_lag_sees_that_many_later_analyses():
         assert_allclose(run.spread[kept], spread, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_sampled_noise_gives_the_kalman_smoother_within_sampling_error(key):
     ensemble, data = nile_problem(1000)
     filt = srf.EnsembleFilter(stay, model_noise=NILE_Q)

@@ -2,6 +2,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsrf as srf
@@ -36,6 +37,7 @@ def test_each_failure_stays_in_its_realization_with_its_cycle_and_cause():
     assert "4 of 7 failed, first at cycle 0" in repr(runs.status)
 
 
+@pytest.mark.slow
 def test_an_adaptive_solver_fails_alone_in_both_derivative_modes():
     times = np.array([0.0, 0.5, 1.0, 1.5])
     data = srf.Observations(times, [[1.0], [0.8], [0.5], [0.4]], 0.1)

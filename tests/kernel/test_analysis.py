@@ -172,6 +172,7 @@ def test_float32_is_accurate_or_flagged():
         srf.analysis(single, y, 1e-12, observe=H)
 
 
+@pytest.mark.slow
 def test_without_64_bit_mode_results_are_float32_and_float64_warns():
     output = run_script(
         """

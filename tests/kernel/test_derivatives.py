@@ -13,6 +13,7 @@ def central(function, x, direction, step=1e-5):
     return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("m", "p", "dense"),
     [(8, 2, True), (10, 8, False), (4, 6, True)],
@@ -60,6 +61,7 @@ def test_first_and_second_derivatives_match_finite_differences(m, p, dense):
             assert_allclose(curvature, expected[1:], atol=1e-5 * (1 + abs(curvature).max()))
 
 
+@pytest.mark.slow
 def test_a_missing_value_has_the_gradient_of_one_left_out():
     E, y, R, H = random_problem(4, 6, 5)
     kept = np.array([0, 2, 3, 4])
@@ -73,6 +75,7 @@ def test_a_missing_value_has_the_gradient_of_one_left_out():
     assert_allclose(full[2], np.insert(np.insert(cut[2], 1, 0, 0), 1, 0, 1), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_50_cycle_run_in_its_inflation_matches_finite_differences(key):
     twin = srf.experiments.lorenz96(50, size=12, climatological=True)
     _, data, ensemble, _ = twin.simulate(key, 10)
@@ -86,6 +89,7 @@ def test_the_derivative_of_a_50_cycle_run_in_its_inflation_matches_finite_differ
     assert_allclose(jax.grad(score)(1.1), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "ratio"), [(np.float32, 1e5), (np.float64, 1e13)])
 @pytest.mark.parametrize(("m", "p"), [(10, 20), (10, 10), (20, 5)])
 def test_the_likelihoods_gradient_holds_to_its_documented_limit(m, p, dtype, ratio):

@@ -1,9 +1,12 @@
 """Quick versions of the benchmarks on real and turbulent fields."""
 
 import numpy as np
+import pytest
 
 import jaxsrf as srf
 from benchmarks import flow, sea_surface
+
+pytestmark = pytest.mark.slow
 
 
 def test_localization_rebuilds_sea_temperatures_far_better_and_keeps_land_masked():

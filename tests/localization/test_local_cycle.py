@@ -120,6 +120,7 @@ def cubed(state):
     return state[SEEN] ** 3
 
 
+@pytest.mark.slow
 def test_iterating_locally_fits_a_nonlinear_observation_and_tends_to_the_global_result():
     def ring(half_width):
         return srf.Localization(RING, SEEN, half_width, srf.Periodic(20), np.inf)
@@ -144,6 +145,7 @@ def test_iterating_through_a_linear_model_that_moves_nothing_changes_nothing():
     assert_allclose(srf.run_filter(filt, ENSEMBLE, DATA, 0.0).ensemble, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_localized_score_is_least_where_the_error_is():
     experiment, ring = srf.experiments.lorenz96(600), np.arange(40)
 

@@ -100,6 +100,7 @@ def test_the_two_rings_follow_lorenzs_equations():
     assert_allclose(jax.jit(lambda y: field(0, y))(state), slow + fast, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_one_scale_filter_tracks_the_two_scale_truth_only_with_strong_inflation(key):
     experiment = srf.experiments.two_scale_lorenz96(300)
     model = srf.ODEModel(srf.models.lorenz96(10.0), steps=1)

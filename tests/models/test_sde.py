@@ -19,6 +19,7 @@ def forecast(model, start, key, t0=0.0):
     return np.asarray(filt.forecast(filt.init(members, t0, key), t0 + 1).ensemble)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("g", "options", "covariance"),
     [
@@ -33,6 +34,7 @@ def test_an_ornstein_uhlenbeck_process_has_its_moments(g, options, covariance, k
     assert_allclose(np.cov(members.T), covariance * (1 - np.exp(-2)) / 2, 0.05, 0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "mean"),
     [(diffrax.Euler(), 1), (diffrax.ItoMilstein(), 1), (diffrax.Heun(), np.exp(1 / 8))],

@@ -57,6 +57,7 @@ def test_rejection_gives_way_until_passes_have_worked_off_the_failures():
     assert_allclose(weights, [0, 0, np.nan, 0, soft, 1, soft, 1, 1, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("control", [srf.KFactor(), srf.Reject()])
 def test_the_pendulum_survives_wild_values_an_outage_and_a_kick(control, pendulum_path):
     scores = quality_control.scores(pendulum_record.load(pendulum_path), control, 5)

@@ -11,6 +11,8 @@ import jaxsrf as srf
 from jaxsrf._studies.devices import as_mesh
 from tests.support.processes import run_script
 
+pytestmark = pytest.mark.slow
+
 STUDY = """
     ring = np.arange(8)
     experiment = srf.experiments.lorenz96(20, size=8)

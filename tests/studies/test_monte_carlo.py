@@ -12,6 +12,7 @@ from tests.support.processes import run_script
 from tests.support.walks import draw, exact_filter, walk
 
 
+@pytest.mark.slow
 def test_lorenz96_reaches_the_published_error(key):
     twin = srf.experiments.lorenz96(cycles=2000)
     filt = srf.EnsembleFilter(twin.model, srf.ETKF(), inflation=1.02)
@@ -19,6 +20,7 @@ def test_lorenz96_reaches_the_published_error(key):
     assert 0.175 < np.median(study.rmse) < 0.195
 
 
+@pytest.mark.slow
 def test_a_chaotic_study_is_the_same_for_any_batch_size_and_device_count():
     run_script(
         """
@@ -108,6 +110,7 @@ def test_new_numbers_compile_nothing(key):
     assert not first.diverged.any()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_cycles(key):
     def scratch(cycles):
         study = jax.jit(
@@ -144,6 +147,7 @@ def test_bad_arguments_are_named(changes, message, key):
         srf.monte_carlo(**(arguments | changes))
 
 
+@pytest.mark.slow
 def test_a_truth_that_blows_up_is_not_blamed_on_the_filter(key):
     twin = srf.Twin(lambda x, t0, t1, key: x / (t1 - 3), draw, np.arange(1.0, 6), 1.0, t0=0)
     study = srf.monte_carlo(exact_filter(), twin, 4, 2, key)

@@ -143,13 +143,18 @@ def _parse(signature):
     positional = [a.arg for a in (*found.posonlyargs, *found.args)]
     names = positional + [a.arg for a in found.kwonlyargs]
     defaults = [None] * (len(positional) - len(found.defaults))
-    defaults += [d and ast.unparse(d) for d in (*found.defaults, *found.kw_defaults)]
+    defaults += [d and _literal(d) for d in (*found.defaults, *found.kw_defaults)]
     return _Call(
         positional,
         set(names[len(found.posonlyargs) :]),
         dict(zip(names, defaults, strict=True)),
         {star for star in ("vararg", "kwarg") if getattr(found, star)},
     )
+
+
+def _literal(default):
+    """A default's value. The name of a function or an object is no part of a call."""
+    return "object" if isinstance(default, ast.Name) else ast.unparse(default)
 
 
 def _binds(old, new):

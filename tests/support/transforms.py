@@ -57,6 +57,9 @@ TRANSFORMS = [
     Entry("finite-size", srf.FiniteSize(), square_root=False, kalman_weights=False),
 ]
 
+# One of each kind stands for the rest in `make test`.
+_QUICK = {"etkf", "eakf", "serial", "rotated", "stochastic"}
+
 # (n, m, p). Between them they take both of the kernel's factorizations.
 TALL, WIDE = (4, 13, 3), (12, 6, 11)
 
@@ -73,10 +76,19 @@ def each(sizes=None, **wanted):
     """
     entries = [e for e in TRANSFORMS if all(getattr(e, k) == v for k, v in wanted.items())]
     if sizes is None:
-        return pytest.mark.parametrize("entry", entries, ids=[e.name for e in entries])
-    pairs = [(e, size) for e in entries for size in sizes if accepts(e, size)]
-    ids = ["{}-{}x{}x{}".format(e.name, *size) for e, size in pairs]
-    return pytest.mark.parametrize(("entry", "sizes"), pairs, ids=ids)
+        return pytest.mark.parametrize("entry", [_case(e, e.name) for e in entries])
+    cases = [
+        _case(e, "{}-{}x{}x{}".format(e.name, *size), size)
+        for e in entries
+        for size in sizes
+        if accepts(e, size)
+    ]
+    return pytest.mark.parametrize(("entry", "sizes"), cases)
+
+
+def _case(entry, name, *more):
+    marks = () if entry.name in _QUICK else pytest.mark.slow
+    return pytest.param(entry, *more, id=name, marks=marks)
 
 
 @jax.jit

@@ -76,6 +76,7 @@ def test_built_in_transforms_get_their_verdicts(entry, key):
     assert verdicts(report) == (entry.unbiased, entry.square_root, entry.smooth), report
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("transform", "expected"),
     [

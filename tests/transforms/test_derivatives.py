@@ -43,6 +43,7 @@ def test_gradients_match_finite_differences_and_stay_finite(entry, key):
         assert all(np.isfinite(gradient).all() for gradient in gradients)
 
 
+@pytest.mark.slow
 def test_finite_size_has_second_derivatives_and_one_in_its_certainty():
     ensemble, obs, R, _ = random_problem(*TALL)
 

@@ -1,10 +1,13 @@
 """The transforms inside whole studies."""
 
 import numpy as np
+import pytest
 
 import jaxsrf as srf
 from tests.support.processes import run_script
 from tests.support.transforms import TRANSFORMS
+
+pytestmark = pytest.mark.slow
 
 
 def test_every_transform_runs_a_study_on_two_devices_without_hanging():

@@ -1,11 +1,14 @@
 import equinox as eqx
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jaxsrf as srf
 from tests.support.compilations import count_compilations
 from tests.support.walks import exact_filter, stay, walk
+
+pytestmark = pytest.mark.slow
 
 MEMBERS = np.array([[-1.0], [0.0], [1.0]])
 

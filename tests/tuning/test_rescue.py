@@ -1,9 +1,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxsrf as srf
 from tests.support.walks import exact_filter, stay, walk
+
+pytestmark = pytest.mark.slow
 
 
 def draw(key):

@@ -20,6 +20,7 @@ def noise(filt):
     return filt.model_noise
 
 
+@pytest.mark.slow
 def test_inflation_on_lorenz96_is_near_the_best_and_safe_from_any_start(key):
     twin = srf.experiments.lorenz96(cycles=2000)
     tuned = srf.tune(
@@ -60,12 +61,14 @@ def test_the_nile_reaches_the_likelihoods_peak_and_its_standard_errors(key):
     )
 
 
+@pytest.mark.slow
 def test_the_real_pendulums_hidden_arm_is_recovered(pendulum_path):
     record = pendulum_record.load(pendulum_path)
     assert pendulum.lower_arm_error(pendulum.tune_inflation(record).filter, record) < 0.01
     assert pendulum.lower_arm_error(srf.EnsembleFilter(record.model), record) > 0.3
 
 
+@pytest.mark.slow
 def test_half_width_outgrows_its_lists_and_unreached_factors_are_left_alone(key):
     # Copies of one walk, observed at the first: wider is better, and the last is far off.
     def wander(state, t0, t1, key):
@@ -92,6 +95,7 @@ def test_half_width_outgrows_its_lists_and_unreached_factors_are_left_alone(key)
     assert (tuned.filter.inflation.factor == 1.1).tolist() == [False, False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [srf.losses.rmse, srf.losses.crps])
 def test_losses_with_a_truth_find_the_true_noise(loss, key):
     tuned = srf.tune(exact_filter(variance=5.0), walk(), 8, key, noise, loss, steps=60)
@@ -105,6 +109,7 @@ class Spin(eqx.Module):
         return self.rate * jnp.stack([-y[1], y[0]])
 
 
+@pytest.mark.slow
 def test_forecast_error_finds_a_constant_through_an_adaptive_solver(key):
     def draw(key):
         return 3 * jax.random.normal(key, (2,))
@@ -124,6 +129,7 @@ def test_forecast_error_finds_a_constant_through_an_adaptive_solver(key):
     assert_allclose(tuned.filter.model.term.vector_field.rate, 0.5, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_networks_weights_are_tuned_in_reverse_mode(key):
     class Layer(eqx.Module):
         linear: eqx.nn.Linear
@@ -149,6 +155,7 @@ def test_a_networks_weights_are_tuned_in_reverse_mode(key):
     )
 
 
+@pytest.mark.slow
 def test_tuning_that_makes_things_worse_says_so_and_returns_the_start(key):
     filt = exact_filter()
     tuned = srf.tune(filt, walk(), 4, key, noise, optimizer=optax.scale(1.0), steps=20)
@@ -160,6 +167,7 @@ def test_tuning_that_makes_things_worse_says_so_and_returns_the_start(key):
         tuned.standard_errors()
 
 
+@pytest.mark.slow
 def test_steps_without_a_finite_gradient_are_skipped_and_counted(key):
     def spiked(cycle):
         # Adds zero, with a derivative that is NaN whenever the truth is above 1.
@@ -213,6 +221,7 @@ class Decay(eqx.Module):
         return state * jnp.exp(-self.rate * (t1 - t0)) + 1
 
 
+@pytest.mark.slow
 def test_a_constant_travels_tenfold_and_an_unfinished_descent_says_so(key):
     twin = srf.Twin(
         Decay(2.0), lambda key: jax.random.normal(key, (2,)), np.arange(20) / 4, 1e-3
