@@ -30,9 +30,9 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
         transient=True,
         refresh_per_second=4,
         redirect_stdout=False,
-        disable=not screen.is_terminal,
     )
-    with bar:
+    # In rich 13, even a disabled bar prints an empty line as it stops.
+    with bar if screen.is_terminal else contextlib.nullcontext():
         # Until the first report the bar pulses, which covers the compiling.
         task = bar.add_task(description, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
