@@ -1,35 +1,45 @@
 """Ensemble square root filters in JAX."""
 
 from . import diagnostics, experiments, files, losses, models, plots
-from ._base.ensembles import Augmented
-from ._base.leaves import tunable
-from ._base.ranges import Interval, Positive, Real
-from ._filtering.filter import EnsembleFilter
-from ._filtering.forecasting import Forecast, forecast
-from ._filtering.kalman import kalman_filter
-from ._filtering.model_noise import SampledNoise, SquareRootNoise
-from ._filtering.results import Run, Save
-from ._filtering.run import run_filter
-from ._filtering.smoother import run_smoother
-from ._filtering.state import FilterState
+from ._cycle.estimate import Info, StateEstimate
+from ._cycle.filter import AbstractFilter
+from ._cycle.state import Failure, FilterState, Status
+from ._filters.ensemble import EnsembleFilter
+from ._filters.kalman import KalmanFilter
 from ._inflation.adaptive import AdaptiveInflation
 from ._inflation.additive import Additive
+from ._inflation.base import AbstractInflation, Evidence
 from ._inflation.multiplicative import Multiplicative
 from ._inflation.relaxation import RelaxToPriorPerturbations, RelaxToPriorSpread
 from ._kernel.analysis import analysis, innovations
-from ._kernel.check import check_transform
-from ._kernel.iteration import MLEF, IEnKF
-from ._localization.domains import Periodic, Sphere
+from ._kernel.check import TransformReport, check_transform
+from ._kernel.iteration import MLEF, AbstractIteration, IEnKF
+from ._kernel.localization import AbstractLocalization
+from ._kernel.neighbourhood import Neighbourhood
+from ._kernel.statistics import Innovations
+from ._linalg.products import LowRank, RankOneSteps
+from ._localization.domains import AbstractDomain, Periodic, Sphere
 from ._localization.localization import Localization
+from ._model_noise import AbstractModelNoise, SampledNoise, SquareRootNoise
+from ._observations.observation import Observation
 from ._observations.operators import LogScale
 from ._observations.per_time import PerTime
-from ._observations.quality import KFactor, Reject
 from ._observations.record import Observations
-from ._studies.compare import compare
+from ._parameters.leaves import tunable
+from ._parameters.ranges import Interval, Positive, Real
+from ._quality_control import AbstractQualityControl, KFactor, Reject
+from ._runs.forecasting import Forecast, forecast
+from ._runs.kalman import KalmanRun, kalman_filter
+from ._runs.results import Run, Save
+from ._runs.run import run_filter
+from ._runs.smoother import run_smoother
+from ._states.ensembles import Augmented, Layout
+from ._states.view import View
+from ._studies.compare import Comparison, Difference, compare
 from ._studies.monte_carlo import monte_carlo
-from ._studies.study import Study
-from ._studies.sweep import sweep
-from ._transforms.base import AbstractTransform
+from ._studies.study import Estimate, Study
+from ._studies.sweep import GridPoint, Sweep, sweep
+from ._transforms.base import AbstractTransform, Problem
 from ._transforms.denkf import DEnKF
 from ._transforms.direct import Direct
 from ._transforms.eakf import EAKF
@@ -42,9 +52,10 @@ from ._transforms.serial import Serial
 from ._transforms.stochastic import Stochastic
 from ._transforms.whitaker_hamill import WhitakerHamill
 from ._tuning.parameters import parameters
+from ._tuning.result import HeldOut, History, Tuned
 from ._tuning.tune import tune
 from .experiments._record import Record
-from .experiments._twin import Twin
+from .experiments._twin import Simulation, Twin
 from .files import read_observations
 from .models._input import Input
 from .models._ode import ODEModel
@@ -56,30 +67,55 @@ __all__ = [
     "ETKF",
     "MLEF",
     "RK4",
+    "AbstractDomain",
+    "AbstractFilter",
+    "AbstractInflation",
+    "AbstractIteration",
+    "AbstractLocalization",
+    "AbstractModelNoise",
+    "AbstractQualityControl",
     "AbstractTransform",
     "AdaptiveInflation",
     "Additive",
     "Augmented",
+    "Comparison",
     "DEnKF",
+    "Difference",
     "Direct",
     "EnsembleFilter",
+    "Estimate",
+    "Evidence",
+    "Failure",
     "FilterState",
     "FiniteSize",
     "Forecast",
+    "GridPoint",
+    "HeldOut",
+    "History",
     "IEnKF",
+    "Info",
+    "Innovations",
     "Input",
     "Interval",
     "KFactor",
+    "KalmanFilter",
+    "KalmanRun",
+    "Layout",
     "LeftMultiplied",
     "Localization",
     "LogScale",
+    "LowRank",
     "Multiplicative",
+    "Neighbourhood",
     "ODEModel",
+    "Observation",
     "Observations",
     "OneSidedETKF",
     "PerTime",
     "Periodic",
     "Positive",
+    "Problem",
+    "RankOneSteps",
     "Real",
     "Record",
     "Reject",
@@ -91,11 +127,18 @@ __all__ = [
     "SampledNoise",
     "Save",
     "Serial",
+    "Simulation",
     "Sphere",
     "SquareRootNoise",
+    "StateEstimate",
+    "Status",
     "Stochastic",
     "Study",
+    "Sweep",
+    "TransformReport",
+    "Tuned",
     "Twin",
+    "View",
     "WhitakerHamill",
     "analysis",
     "check_transform",

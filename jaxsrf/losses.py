@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from . import diagnostics
-from ._base.arrays import as_count
+from ._cycle.estimate import needed
+from ._inputs.arrays import as_count
 from .diagnostics import Cycle
+from .diagnostics._cycle import evaluate
 
 __all__ = ["crps", "forecast_error", "innovation_nll", "rmse"]
 
@@ -19,18 +21,20 @@ def innovation_nll(cycle: Cycle) -> Float[Array, ""]:
     For a localized filter it is the sum of each observation's own negative log density,
     since the joint one would rest on the distant covariances that localization rejects.
     """
-    stats = cycle.innovations
-    return -(stats.marginal_log_likelihood if cycle.localized else stats.log_likelihood)
+    stats, found = cycle.innovations, cycle.estimate.log_likelihood
+    if stats is not None:
+        found = stats.marginal_log_likelihood if cycle.localized else stats.log_likelihood
+    return -jnp.asarray(needed(found, "log_likelihood", "innovation_nll"))
 
 
 def rmse(cycle: Cycle) -> Float[Array, ""]:
     """The root mean square error of the analysis mean. It needs a `Twin`."""
-    return diagnostics.error(cycle.prior, cycle.posterior, cycle.truth)
+    return jnp.asarray(evaluate(diagnostics.error, cycle))
 
 
 def crps(cycle: Cycle) -> Float[Array, ""]:
     """The analysis's continuous ranked probability score. It needs a `Twin`."""
-    return diagnostics.crps(cycle.prior, cycle.posterior, cycle.truth)
+    return jnp.asarray(evaluate(diagnostics.crps, cycle))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +42,9 @@ class _ForecastError:
     lead: int
 
     def __call__(self, cycle: Cycle) -> Float[Array, ""]:
-        residual = cycle.ahead(self.lead).innovations.residual
+        residual = needed(
+            cycle.ahead(self.lead).innovations, "innovations", "forecast_error"
+        ).residual
         present = ~jnp.isnan(residual)
         return jnp.sum(jnp.where(present, residual, 0) ** 2) / jnp.maximum(present.sum(), 1)
 

@@ -8,6 +8,7 @@ steps at a small size. The exit status is 1 if a check fails, a step is cut shor
 import argparse
 import json
 import os
+import shutil
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -99,6 +100,13 @@ def main(arguments=None):
         print(f"JAX did not start: {machine}", file=sys.stderr)
         return 1
     small = machine["platform"] == "cpu"
+    if small and shutil.which("nvidia-smi") and os.environ.get("JAX_PLATFORMS") != "cpu":
+        print(
+            "This machine has NVIDIA's driver, but JAX found no GPU. Install its CUDA "
+            "build, or set JAX_PLATFORMS=cpu to run on the CPU.",
+            file=sys.stderr,
+        )
+        return 1
     print("No GPU: small sizes, on the CPU." if small else f"On {machine['device']}.")
     record = {"format_version": 1, "machine": machine, "checks": [], "rows": [], "ok": None}
 

@@ -11,7 +11,7 @@ import numpy as np
 import jaxsrf as srf
 from jaxsrf._studies.devices import as_mesh, choose_batch_size, over_devices
 from jaxsrf._studies.monte_carlo import Job, realize
-from jaxsrf.experiments._base import prepare
+from jaxsrf._studies.plan import prepare
 
 
 class Program(NamedTuple):

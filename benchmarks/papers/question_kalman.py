@@ -1,11 +1,10 @@
 """Livings (2005), section 7.2.2: how does the extended Kalman filter compare?"""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 import jaxsrf as srf
+from jaxsrf.diagnostics import OfCycle
 
 from . import SEED, spring
 from .filters import LIVINGS
@@ -32,23 +31,33 @@ def measure(quick: bool) -> Numbers:
     return numbers
 
 
+class _FromTheSameMembers(srf.AbstractFilter):
+    """A filter that starts from a study's own members, and not from a large draw."""
+
+    inner: srf.AbstractFilter
+
+    def start(self, ensemble, key):
+        return self.inner.start(ensemble, key)
+
+    def predict(self, belief, t0, t1, key):
+        return self.inner.predict(belief, t0, t1, key)
+
+    def update(self, belief, observation, key):
+        return self.inner.update(belief, observation, key)
+
+
+_STATISTICS = {
+    "coverage": srf.diagnostics.coverage,
+    "squared error": OfCycle(lambda cycle: (cycle.estimate.mean - cycle.truth) ** 2),
+    "variance": OfCycle(lambda cycle: cycle.estimate.spread**2),
+    "bounce of mean": OfCycle(lambda cycle: spring.fast_amplitude(cycle.estimate.mean)),
+}
+
+
 def _extended_kalman(twin: srf.Twin, count: int) -> Numbers:
-    """Its scores when it starts from the mean and covariance of a study's own members."""
-
-    def one(realization: Array) -> Numbers:
-        draw = twin.simulate(jax.random.key(SEED), _MEMBERS, realization)
-        mean, covariance = draw.ensemble.mean(axis=0), jnp.cov(draw.ensemble.T)
-        run = srf.kalman_filter(twin.model, mean, covariance, draw.data, t0=0.0)
-        square, variance = (run.mean - draw.truth) ** 2, run.spread**2
-        return {
-            "coverage": jnp.mean(square <= variance, axis=0),
-            "squared error": square.mean(axis=0),
-            "variance": variance.mean(axis=0),
-            "bounce of mean": jax.vmap(spring.fast_amplitude)(run.mean).mean(),
-            "diverged": ~jnp.isfinite(square + variance).all(),
-        }
-
-    return jax.jit(jax.vmap(one))(np.arange(count))
+    filt, key = _FromTheSameMembers(srf.KalmanFilter(twin.model)), jax.random.key(SEED)
+    study = srf.monte_carlo(filt, twin, _MEMBERS, count, key, statistics=_STATISTICS)
+    return study.statistics | {"diverged": study.diverged}
 
 
 def present(numbers: Numbers, report: Report) -> None:

@@ -84,16 +84,16 @@ def measure(quick: bool) -> Numbers:
 
 def _baselines(cycles: int, count: int) -> Numbers:
     twin, key = srf.experiments.lorenz96(cycles), jax.random.key(SEED)
-    errors: dict[str, list[float]] = {name: [] for name in BASELINES}
-    for realization in range(count):
-        draw = twin.simulate(key, 2, realization)
-        run = srf.kalman_filter(
-            twin.model, np.eye(40)[0], 0.001, draw.data, 0.0, inflation=_KALMAN_INFLATION
-        )
-        truth, mean = (np.asarray(x)[twin.burn_in :] for x in (draw.truth, run.mean))
-        for name, estimate in zip(BASELINES, (mean, truth.mean()), strict=True):
-            errors[name].append(np.sqrt(np.mean((estimate - truth) ** 2, axis=1)).mean())
-    return {f"{name}/baseline": values for name, values in errors.items()}
+    filt = srf.KalmanFilter(twin.model, inflation=_KALMAN_INFLATION, covariance=0.001)
+    truths = (twin.simulate(key, 2, i).truth[twin.burn_in :] for i in range(count))
+    errors = (
+        srf.monte_carlo(filt, twin, 2, count, key).rmse,
+        [
+            np.sqrt(np.mean((x - x.mean()) ** 2, axis=1)).mean()
+            for x in map(np.asarray, truths)
+        ],
+    )
+    return {f"{name}/baseline": x for name, x in zip(BASELINES, errors, strict=True)}
 
 
 def median_of(errors: np.ndarray) -> Measured:

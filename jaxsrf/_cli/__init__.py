@@ -3,7 +3,7 @@
 import os
 import sys
 
-from .._base.extras import import_extra
+from .._inputs.extras import import_extra
 from .mistakes import INTERRUPTED, MISTAKE
 from .process import configure_jax, tolerate_any_encoding, watch_for_ctrl_c
 

@@ -10,8 +10,8 @@ import numpy as np
 import jaxsrf as srf
 
 from .. import files
-from .._base.keys import Stream, fold
-from ..experiments._base import prepare
+from .._random.keys import Stream, fold
+from .._studies.plan import prepare
 from ..files._results import check_results_path
 from .choices import Choices
 from .estimates import Estimates
@@ -118,5 +118,5 @@ def _first_realization(
     if isinstance(experiment, srf.Twin):
         return experiment.simulate(jax.random.key(seed), members)
     plan, key = prepare(filt, experiment, members)[1], fold(jax.random.key(seed), 0)
-    ensemble = jax.jit(lambda key: plan.draw(key)[1])(key)
+    ensemble = jax.jit(lambda key: plan.feed.rows.draw(key, None)[1])(key)
     return None, experiment.data, ensemble, fold(key, Stream.FILTER)

@@ -10,7 +10,7 @@ import numpy as np
 import jaxsrf as srf
 
 from .. import plots
-from .._base.tables import Table
+from .._tables import Table
 from . import study, tune
 from .choices import Choices
 from .options import Command, json_option, seed_option

@@ -11,8 +11,8 @@ import numpy as np
 
 import jaxsrf as srf
 
-from .._base.ensembles import dynamic_part
-from .._base.tables import Table
+from .._states.ensembles import dynamic_part
+from .._tables import Table
 from ..plots._variables import side_by_side, variable_names
 from .models import column_names
 

@@ -14,8 +14,8 @@ import numpy as np
 
 import jaxsrf as srf
 
-from .._base.ensembles import dynamic_part
-from .._base.ranges import AbstractRange
+from .._parameters.ranges import AbstractRange
+from .._states.ensembles import dynamic_part
 from ..models._field import AbstractField
 from .prior import WithConstants, scalar_prior, state_prior
 from .user_files import run_user_file

@@ -11,7 +11,7 @@ import click
 import numpy as np
 from rich import console, progress
 
-from .._base.extras import import_extra
+from .._inputs.extras import import_extra
 from ..files._atomic import atomic_path
 
 _JSON_VERSION = 1

@@ -11,7 +11,7 @@ import numpy as np
 import jaxsrf as srf
 
 from .. import plots
-from .._base.ensembles import dynamic_part
+from .._states.ensembles import dynamic_part
 from ..plots._variables import direct_observations, side_by_side
 from .estimates import Estimates
 from .output import figure_at

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.ensembles import Augmented
-from .._base.ranges import AbstractRange, Real
+from .._parameters.ranges import AbstractRange, Real
+from .._states.ensembles import Augmented
 
 
 @final

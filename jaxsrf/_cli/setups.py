@@ -12,8 +12,8 @@ import numpy as np
 
 import jaxsrf as srf
 
-from .._base.ensembles import dynamic_part
 from .._observations.operators import without_scale
+from .._states.ensembles import dynamic_part
 from .choices import Choices
 from .models import find_model
 from .records import as_observed_by, read_record

@@ -11,8 +11,8 @@ import jax
 import jaxsrf as srf
 
 from .. import plots
-from .._base.leaves import describe_leaves
-from .._base.picking import pick_leaves
+from .._parameters.leaves import describe_leaves
+from .._parameters.picking import pick_leaves
 from .._tuning.result import Tuned
 from .choices import Choices
 from .options import SOURCES, Command, one_filter_options, report_options, setup_options

@@ -3,13 +3,12 @@
 from typing import final
 
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import concrete
-from .._base.ensembles import Layout
-from .._base.leaves import tunable
-from .._base.ranges import InflationFactor, Positive
+from .._inputs.arrays import concrete
+from .._parameters.leaves import tunable
+from .._parameters.ranges import InflationFactor, Positive
+from .._states.ensembles import Layout
 from .base import AbstractInflation, Evidence
 from .multiplicative import scale_anomalies
 
@@ -38,19 +37,17 @@ class AdaptiveInflation(AbstractInflation):
         if concrete(self.deviation) == jnp.inf:
             raise ValueError("AdaptiveInflation.deviation is inf, but must be finite.")
 
-    @property
-    def _acts_before(self) -> bool:
-        return True
+    def start(
+        self, ensemble: Array, layout: Layout, key: PRNGKeyArray | None
+    ) -> Float[Array, " state"]:
+        return jnp.full(layout.size, self.initial, layout.dtype)
 
-    def _init(self, size: int, dtype: DTypeLike) -> Float[Array, " state"]:
-        return jnp.full(size, self.initial, dtype)
-
-    def _before(
+    def before(
         self, forecast: Array, carry: Array, layout: Layout, key: PRNGKeyArray | None
     ) -> Array:
         return scale_anomalies(forecast, _spare_constants(carry, layout))
 
-    def _after(
+    def after(
         self,
         posterior: Array,
         carry: Array,
@@ -58,10 +55,9 @@ class AdaptiveInflation(AbstractInflation):
         layout: Layout,
         key: PRNGKeyArray | None,
     ) -> tuple[Array, Array]:
-        whitened = evidence.whitened
-        count = evidence.local_sum(whitened.present.astype(carry.dtype))
-        predicted = evidence.local_sum(jnp.sum(whitened.S**2, axis=0))
-        surplus = evidence.local_sum(whitened.s**2) - count - predicted
+        count = evidence.local_sum(evidence.present.astype(carry.dtype))
+        predicted = evidence.local_sum(jnp.sum(evidence.S**2, axis=0))
+        surplus = evidence.local_sum(evidence.s**2) - count - predicted
 
         # The surplus has mean slope × (the error in the square), and this variance.
         slope = predicted / carry**2

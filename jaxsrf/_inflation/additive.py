@@ -5,11 +5,11 @@ from typing import Any, final
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.ensembles import Layout, anomalies
-from .._base.keys import require_key
-from .._base.leaves import tunable
-from .._base.ranges import Variance
 from .._linalg.gaussian import check_covariance, sample
+from .._parameters.leaves import tunable
+from .._parameters.ranges import Variance
+from .._random.keys import require_key
+from .._states.ensembles import Layout, anomalies
 from .base import AbstractInflation, Evidence
 
 
@@ -29,17 +29,17 @@ class Additive(AbstractInflation):
         check_covariance(self.variance, "Additive.variance")
 
     @property
-    def _acts_before(self) -> bool:
+    def acts_before(self) -> bool:
         return self.prior
 
-    def _before(
+    def before(
         self, forecast: Array, carry: None, layout: Layout, key: PRNGKeyArray | None
     ) -> Array:
         key = require_key(key, "Additive inflation")
         draws = sample(self.variance, layout, len(forecast), key, "Additive.variance")
         return forecast + anomalies(draws)
 
-    def _after(
+    def after(
         self,
         posterior: Array,
         carry: None,
@@ -47,6 +47,5 @@ class Additive(AbstractInflation):
         layout: Layout,
         key: PRNGKeyArray | None,
     ) -> tuple[Array, None]:
-        return posterior if self.prior else self._before(
-            posterior, carry, layout, key
-        ), None
+        inflated = posterior if self.prior else self.before(posterior, None, layout, key)
+        return inflated, None

@@ -3,41 +3,48 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.ensembles import Layout
-from .._base.leaves import Checked
-from .._observations.whitening import Whitened
+from .._parameters.leaves import Checked
+from .._states.ensembles import Layout
 
 
 class Evidence(NamedTuple):
-    """What an analysis had to work with."""
+    """What an analysis had to work with.
 
-    #: The ensemble that entered the analysis, after any prior inflation.
+    Attributes:
+        prior: `(members, n)` the ensemble that entered it, after any prior inflation.
+        S: as in `Problem`.
+        s: as in `Problem`.
+        present: as in `Problem`.
+        local_sum: takes a value for each observation to their sum for each variable,
+            weighted by any taper.
+    """
+
     prior: Float[Array, "members state"]
-    whitened: Whitened
-    #: Sums values of the observations for each variable, weighted by any taper.
+    S: Float[Array, "members obs"]
+    s: Float[Array, " obs"]
+    present: Bool[Array, " obs"]
     local_sum: Callable[[Float[Array, " obs"]], Float[Array, " state"]]
 
 
 class AbstractInflation(Checked):
     """Widens the ensemble before the analysis, after it, or both.
 
-    Methods see the ensemble as a matrix, with bounded variables in transformed space.
+    Methods see the view as a matrix, with bounded variables in transformed space.
     The filter keeps their result only for variables that an observation reached.
     """
 
     @property
-    def _acts_before(self) -> bool:
-        """whether `_before` does anything."""
-        return False
+    def acts_before(self) -> bool:
+        """Whether `before` does anything. By default, whether it is defined."""
+        return type(self).before is not AbstractInflation.before
 
-    def _init(self, size: int, dtype: DTypeLike) -> Any:
+    def start(self, ensemble: Array, layout: Layout, key: PRNGKeyArray | None) -> Any:
         """What the scheme carries from cycle to cycle, at the start."""
         return None
 
-    def _before(
+    def before(
         self,
         forecast: Float[Array, "members state"],
         carry: Any,
@@ -47,7 +54,7 @@ class AbstractInflation(Checked):
         """The ensemble that enters the analysis."""
         return forecast
 
-    def _after(
+    def after(
         self,
         posterior: Float[Array, "members state"],
         carry: Any,

@@ -5,9 +5,9 @@ from typing import Any, final
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.ensembles import Layout, anomalies
-from .._base.leaves import tunable
-from .._base.ranges import InflationFactor
+from .._parameters.leaves import tunable
+from .._parameters.ranges import InflationFactor
+from .._states.ensembles import Layout, anomalies
 from .base import AbstractInflation, Evidence
 
 
@@ -30,15 +30,15 @@ class Multiplicative(AbstractInflation):
     prior: bool = eqx.field(default=False, static=True, kw_only=True)
 
     @property
-    def _acts_before(self) -> bool:
+    def acts_before(self) -> bool:
         return self.prior
 
-    def _before(
+    def before(
         self, forecast: Array, carry: None, layout: Layout, key: PRNGKeyArray | None
     ) -> Array:
         return scale_anomalies(forecast, layout.per_variable(self.factor, "inflation", 1))
 
-    def _after(
+    def after(
         self,
         posterior: Array,
         carry: None,
@@ -46,6 +46,5 @@ class Multiplicative(AbstractInflation):
         layout: Layout,
         key: PRNGKeyArray | None,
     ) -> tuple[Array, None]:
-        return posterior if self.prior else self._before(
-            posterior, carry, layout, key
-        ), None
+        inflated = posterior if self.prior else self.before(posterior, None, layout, key)
+        return inflated, None

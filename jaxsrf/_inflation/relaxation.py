@@ -5,10 +5,10 @@ from typing import Any, final
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.arrays import safe_sqrt
-from .._base.ensembles import Layout, anomalies, variance
-from .._base.leaves import tunable
-from .._base.ranges import RelaxationWeight
+from .._inputs.arrays import safe_sqrt
+from .._parameters.leaves import tunable
+from .._parameters.ranges import RelaxationWeight
+from .._states.ensembles import Layout, anomalies, variance
 from .base import AbstractInflation, Evidence
 from .multiplicative import scale_anomalies
 
@@ -24,7 +24,7 @@ class RelaxToPriorSpread(AbstractInflation):
 
     weight: Any = tunable(RelaxationWeight(0.0, 1.0))
 
-    def _after(
+    def after(
         self,
         posterior: Array,
         carry: None,
@@ -50,7 +50,7 @@ class RelaxToPriorPerturbations(AbstractInflation):
 
     weight: Any = tunable(RelaxationWeight(0.0, 1.0))
 
-    def _after(
+    def after(
         self,
         posterior: Array,
         carry: None,

@@ -5,23 +5,29 @@ from typing import Any, NoReturn
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._base.arrays import ENABLE_X64, concrete
-from .._base.ensembles import Ensemble, Layout, as_ensemble, masked_variables, member_mean
-from .._base.keys import as_key
-from .._base.leaves import cast_leaves, check_leaves, leaves_in_range
-from .._localization.localization import Localization, check_is_localization
-from .._observations.operators import to_error_scale
-from .._observations.whitening import Departures, Whitened, compare, whiten
+from .._inputs.arrays import ENABLE_X64, concrete
+from .._observations.innovation import Innovation
+from .._observations.observation import Observation, check_observation
+from .._parameters.leaves import cast_leaves, check_leaves, check_part, leaves_in_range
+from .._random.keys import as_key
+from .._states.ensembles import (
+    Ensemble,
+    Layout,
+    as_ensemble,
+    blanked,
+    is_sound,
+    masked_variables,
+)
+from .._states.space import Space
 from .._transforms.base import AbstractTransform, check_is_transform
 from .._transforms.etkf import ETKF
-from .inputs import Sighting
-from .iteration import MLEF, relinearize
-from .local import check_can_localize
+from .iteration import PLAIN, AbstractIteration
+from .localization import AbstractLocalization, check_localization, localize
 from .sharding import keep_explicit_sharding
-from .statistics import Innovations, summarize
-from .update import pose, update
+from .statistics import Innovations, innovation_statistics
+from .update import problem_of, update
 
 _DEFAULT_TRANSFORM = ETKF()
 
@@ -34,9 +40,9 @@ def analysis(
     *,
     observe: Any = None,
     predicted: Any = None,
-    localization: Localization | None = None,
+    localization: AbstractLocalization | None = None,
     key: PRNGKeyArray | None = None,
-    iterate: MLEF | None = None,
+    iterate: AbstractIteration | None = None,
 ) -> Ensemble:
     """Condition an ensemble on observations.
 
@@ -60,28 +66,25 @@ def analysis(
         realization all NaN instead.
     """
     ensemble = as_ensemble(ensemble)
-    sighting = Sighting.checked(ensemble, obs, R, observe, predicted)
+    given = check_observation(ensemble, None, obs, R, observe, predicted)
     check_is_transform(transform)
-    check_is_localization(localization)
+    check_localization(localization, transform)
     if localization is not None:
-        check_can_localize(transform)
-        localization._check_fit(ensemble, len(sighting.obs), sighting.R.ndim)
-        if localization._moving:
-            raise ValueError(
-                "obs_coords is PerTime, but this is a single time. Pass that time's places."
-            )
-    if iterate is not None and (not isinstance(iterate, MLEF) or predicted is not None):
+        localization.check_record(None, None, None)
+    check_part("iterate", iterate, AbstractIteration, "MLEF()")
+    if iterate is not None and (iterate.through_model or predicted is not None):
         raise ValueError(
             f"iterate must be MLEF() together with observe, but is {iterate!r}. It calls "
             "observe again, so it cannot use predicted, and IEnKF needs an EnsembleFilter."
         )
-    parts = cast_leaves((transform, localization), Layout.of(ensemble).dtype)
+    parts = cast_leaves(
+        (transform, localization, iterate or PLAIN), Layout.of(ensemble).dtype
+    )
     for part in parts:
         check_leaves(part)
-    key = None if key is None else as_key(key)
-    posterior, ok = _analyse(ensemble, sighting, *parts, iterate, key)
+    posterior, ok = _analyse(ensemble, given, *parts, None if key is None else as_key(key))
     if _known_to_fail(ok):
-        _explain_failure(ensemble, sighting, type(transform).__name__)
+        _explain_failure(ensemble, Observation.of(*given), type(transform).__name__)
     return posterior
 
 
@@ -93,61 +96,58 @@ def innovations(
     Takes the arguments of `analysis`, and treats bad input in the same way.
     """
     ensemble = as_ensemble(ensemble)
-    sighting = Sighting.checked(ensemble, obs, R, observe, predicted)
-    statistics = _innovations(ensemble, sighting)
+    given = check_observation(ensemble, None, obs, R, observe, predicted)
+    statistics = _innovations(ensemble, given)
     if _known_to_fail(~jnp.isnan(statistics.log_likelihood)):
-        _explain_failure(ensemble, sighting, "The factorization")
+        _explain_failure(ensemble, Observation.of(*given), "The factorization")
     return statistics
 
 
-def is_sound(
-    matrix: Float[Array, "members state"], masked: Bool[Array, " state"]
-) -> Bool[Array, ""]:
-    """Whether every member is finite wherever the state is not masked."""
-    return jnp.all(jnp.isfinite(member_mean(matrix)) | masked)
+def innovations_of(ensemble: Ensemble, observation: Observation) -> Innovations:
+    """The statistics of these members, or NaN if they or the observation are not valid."""
+    matrix = Space.of(ensemble, observation.view).flatten(ensemble)
+    masked = masked_variables(matrix)
+    innovation = Innovation.of(ensemble, observation, masked.any())
+    found = innovation_statistics(
+        innovation, innovation, problem_of(matrix, innovation, None)
+    )
+    statistics: Innovations = blanked(is_sound(matrix, masked) & innovation.valid, found)
+    return statistics
 
 
-def depart(
-    ensemble: Ensemble, sighting: Sighting, masked: Bool[Array, " state"]
-) -> Departures:
-    """The departures of these members from the observations."""
-    predicted = sighting.predict(ensemble)
-    return compare(predicted, sighting.obs, sighting.R, sighting.observe, masked.any())
+@eqx.filter_jit
+def _innovations(ensemble: Ensemble, given: tuple[Any, ...]) -> Innovations:
+    return innovations_of(ensemble, Observation.of(*given))
 
 
 @eqx.filter_jit
 @keep_explicit_sharding
 def _analyse(
     ensemble: Ensemble,
-    sighting: Sighting,
+    given: tuple[Any, ...],
     transform: AbstractTransform,
-    localization: Localization | None,
-    iterate: MLEF | None,
+    localization: AbstractLocalization | None,
+    iterate: AbstractIteration,
     key: PRNGKeyArray | None,
 ) -> tuple[Ensemble, Bool[Array, ""]]:
-    layout = Layout.of(ensemble)
+    layout, observation = Layout.of(ensemble), Observation.of(*given)
     prior = layout.flatten(ensemble)
     masked = masked_variables(prior)
-    neighbourhood = None if localization is None else localization._at(0)
 
-    def look(matrix: Array) -> Whitened:
-        return whiten(depart(layout.unflatten(matrix), sighting, masked))
+    def whiten(matrix: Array) -> tuple[Array, Array]:
+        return Innovation.of(layout.unflatten(matrix), observation, masked.any()).whitened()
 
-    whitened = relinearize(prior, look(prior), look, neighbourhood, iterate)
-    result = update([prior], pose(prior, whitened, key), transform, neighbourhood, key)
-    ok = is_sound(prior, masked) & whitened.valid & result.solved
-    ok &= leaves_in_range((transform, localization))
-    return layout.unflatten(jnp.where(ok, result.ensembles[0], jnp.nan)), ok
-
-
-@eqx.filter_jit
-def _innovations(ensemble: Ensemble, sighting: Sighting) -> Innovations:
-    prior = Layout.of(ensemble).flatten(ensemble)
-    masked = masked_variables(prior)
-    departures = depart(ensemble, sighting, masked)
-    whitened = whiten(departures)
-    ok = is_sound(prior, masked) & whitened.valid
-    return summarize(departures, departures, whitened, pose(prior, whitened, None), ok)
+    innovation = Innovation.of(ensemble, observation, masked.any())
+    carry = localization and localization.start(prior, layout, key)
+    near, _ = localize(localization, prior, innovation, observation, carry, layout)
+    problem = problem_of(prior, innovation, key)
+    problem, _ = iterate.linearize(
+        prior, problem, whiten, near, iterate.start(prior, layout, key)
+    )
+    result = update([prior], problem, transform, near, key)
+    ok = is_sound(prior, masked) & innovation.valid & near.valid & result.solved
+    ok &= leaves_in_range((transform, localization, iterate))
+    return layout.unflatten(blanked(ok, result.ensembles[0])), ok
 
 
 def _known_to_fail(ok: Bool[Array, ""]) -> bool:
@@ -155,18 +155,20 @@ def _known_to_fail(ok: Bool[Array, ""]) -> bool:
     return known is not None and not known
 
 
-def _explain_failure(ensemble: Ensemble, sighting: Sighting, solver: str) -> NoReturn:
+def _explain_failure(ensemble: Ensemble, observation: Observation, solver: str) -> NoReturn:
     """Name a cause that only computing could reveal."""
-    predicted = np.asarray(to_error_scale(sighting.observe, sighting.predict(ensemble)))
+    predicted = np.asarray(observation.predict_members(ensemble))
     has_mask = masked_variables(Layout.of(ensemble).flatten(ensemble)).any()
-    present = ~np.isnan(sighting.obs) & ~(has_mask & np.isnan(predicted).all(axis=0))
+    present = np.asarray(observation.present) & ~(
+        has_mask & np.isnan(predicted).all(axis=0)
+    )
     if (bad := ~np.isfinite(predicted) & present).any():
         member, j = np.argwhere(bad)[0]
         raise ValueError(
             f"Member {member} predicts {predicted[member, j]} for observation {j}, but "
             "observe must give finite values (and positive ones on a log scale)."
         )
-    R = np.diag(sighting.R) if sighting.R.ndim == 2 else np.asarray(sighting.R)
+    R = np.asarray(observation.error.variances)
     ratio = (predicted.astype(np.float64).var(axis=0, ddof=1) / R)[present].max(initial=0)
     remedy = f", or run {ENABLE_X64} and pass float64" if R.dtype == np.float32 else ""
     raise ValueError(

@@ -3,23 +3,14 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.ensembles import anomalies
-from .._base.platforms import CACHE_ENTRIES, with_chunk_size
+from .._compute.platforms import CACHE_ENTRIES, with_chunk_size
+from .._states.ensembles import finite_anomalies
 from .weights import Weights
 
 _FEWEST_CHUNKS = 16
-
-
-def finite_anomalies(
-    ensemble: Float[Array, "members state"],
-) -> Float[Array, "members state"]:
-    """Anomalies with zeros for masked or failed variables, which then poison nothing."""
-    deviations = anomalies(ensemble)
-    return jnp.where(jnp.isfinite(deviations), deviations, 0)
 
 
 def apply(

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.arrays import x64_mode
-from .._base.compiling import quick_options
-from .._base.keys import as_key
-from .._base.leaves import cast_leaves
-from .._base.tables import Table, Tabular
+from .._compute.compiling import quick_options
+from .._inputs.arrays import x64_mode
 from .._linalg.products import dense, dot
+from .._parameters.leaves import cast_leaves
+from .._random.keys import as_key
+from .._tables import Table, Tabular
 from .._transforms.base import AbstractTransform, Problem, check_is_transform
 from .check_cases import (
     MEMBERS,
@@ -103,16 +103,16 @@ def check_transform(
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     trials: list[_Trial] = []
     notes = []
-    rough = transform._why_not_smooth()
+    rough = transform.why_not_differentiable()
     with x64_mode(True):
         transform = cast_leaves(transform, jnp.float64)
         for (n, p), cases in hard_cases(rng).items():
-            if reason := transform._why_not_sizes(MEMBERS, n, p):
+            if reason := transform.why_not_sizes(MEMBERS, n, p):
                 notes.append(f"Left out {len(cases)} inputs that it refuses: {reason}.")
                 continue
             run, rough = _compile(transform, key, pose_case(cases[0], rng), rough)
             trials += [_try(run, case, rng) for case in cases]
-    if reason := transform._why_not_kalman_mean():
+    if reason := transform.why_not_kalman_mean():
         notes.append(f"Its mean is judged against its own w, since {reason}.")
         trials = [trial._replace(unbiased=trial.off_centre) for trial in trials]
     return _report(type(transform).__name__, trials, rough, notes)

@@ -1,38 +1,94 @@
 """Gauss–Newton iterations for a nonlinear path from the state to the observations.
 
-Each iteration analyses the prior, looks at the observations from that analysis, and
-turns what it sees into a linear problem about the prior. Any transform then solves the
+Each iteration analyses the prior, predicts the observations from that analysis, and
+turns the result into a linear problem about the prior. Any transform then solves the
 last of these problems.
 """
 
+import abc
+import dataclasses
 from collections.abc import Callable
-from typing import final
+from typing import Any, ClassVar, TypeAlias, final
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import as_count, safe_sqrt
+from .._inputs.arrays import as_count, safe_sqrt
 from .._linalg.factor import factorize
 from .._linalg.lapack import pseudo_inverse
 from .._linalg.products import dense, dot
-from .._localization.neighbourhood import Neighbourhood
-from .._observations.whitening import Whitened
+from .._parameters.leaves import Checked
+from .._states.ensembles import Layout, finite_anomalies
+from .._transforms.base import Problem
 from .._transforms.etkf import ETKF
-from .update import finite_anomalies, pose, update
+from .neighbourhood import AbstractNeighbourhood
+
+Whitened: TypeAlias = tuple[Float[Array, "members obs"], Float[Array, " obs"]]
 
 
-class AbstractIteration(eqx.Module):
-    """A fixed number of Gauss–Newton steps. One step is the plain analysis."""
+class AbstractIteration(Checked):
+    """Replaces the problem at the background by one linearized nearer the answer."""
+
+    #: Whether it analyses the ensemble before the forecast, and so iterates the model too.
+    through_model: ClassVar[bool] = False
+
+    def start(self, ensemble: Array, layout: Layout, key: PRNGKeyArray | None) -> Any:
+        """What it carries from cycle to cycle, at the start."""
+        return None
+
+    @abc.abstractmethod
+    def linearize(
+        self,
+        background: Float[Array, "members state"],
+        problem: Problem,
+        whiten: Callable[[Float[Array, "members state"]], Whitened],
+        neighbourhood: AbstractNeighbourhood,
+        carry: Any,
+    ) -> tuple[Problem, Any]:
+        """The problem for the transform to solve, and the next carry.
+
+        `whiten(members)` gives `S` and `s` for any other members.
+        """
+
+
+class _AbstractGaussNewton(AbstractIteration):
+    """A fixed number of steps. One step is the plain analysis."""
 
     iterations: int = eqx.field(
         default=10, static=True, converter=lambda count: as_count(count, "iterations")
     )
 
+    def linearize(
+        self,
+        background: Array,
+        problem: Problem,
+        whiten: Any,
+        neighbourhood: Any,
+        carry: None,
+    ) -> tuple[Problem, None]:
+        if self.iterations == 1 or not problem.s.size:
+            return problem, None
+        project = _onto_span(background)
+
+        def step(current: Whitened, _: None) -> tuple[Whitened, None]:
+            linear = Problem(*current, problem.X, problem.present, None)
+            S, s = whiten(
+                *neighbourhood.analyse([background], linear, ETKF(), None).ensembles
+            )
+            return neighbourhood.at_observations(
+                _about_prior, *current, project(S), s
+            ), None
+
+        S, s = lax.scan(step, (project(problem.S), problem.s), length=self.iterations - 1)[
+            0
+        ]
+        return dataclasses.replace(problem, S=S, s=s), None
+
 
 @final
-class MLEF(AbstractIteration):
+class MLEF(_AbstractGaussNewton):
     """Iterate through a nonlinear `observe`, toward the most likely state.
 
     This is the maximum likelihood ensemble filter (Zupanski 2005), with Gauss–Newton
@@ -41,48 +97,20 @@ class MLEF(AbstractIteration):
 
 
 @final
-class IEnKF(AbstractIteration):
+class IEnKF(_AbstractGaussNewton):
     """Iterate through the model and `observe` (Sakov, Oliver and Bertino 2012).
 
     It analyses the ensemble at the start of each forecast, and runs the forecast again
     at every iteration. The model must be deterministic.
     """
 
-
-def check_is_iteration(iterate: object) -> None:
-    """Raise unless this is None or an iteration scheme."""
-    if not (iterate is None or isinstance(iterate, AbstractIteration)):
-        raise TypeError(f"iterate must be None, MLEF() or IEnKF(), but is {iterate!r}.")
+    through_model: ClassVar[bool] = True
 
 
-def relinearize(
-    prior: Float[Array, "members state"],
-    whitened: Whitened,
-    look: Callable[[Float[Array, "members state"]], Whitened],
-    neighbourhood: Neighbourhood | None,
-    iterate: AbstractIteration | None,
-) -> Whitened:
-    """The linear problem whose solution is the last Gauss–Newton step."""
-    if iterate is None or iterate.iterations == 1 or not whitened.s.size:
-        return whitened
-    project = _onto_span(prior)
-
-    def step(current: Whitened, _: None) -> tuple[Whitened, None]:
-        problem = pose(prior, current, None)
-        (analysed,) = update([prior], problem, ETKF(), neighbourhood, None).ensembles
-        seen = project(look(analysed))
-        if neighbourhood is None:
-            S, s = _about_prior(current.S, current.s, seen.S, seen.s)
-        else:
-            S, s = _about_prior_locally(current, seen, neighbourhood)
-        return Whitened(
-            S, s, current.present, current.log_det_R, current.valid & seen.valid
-        ), None
-
-    return lax.scan(step, project(whitened), length=iterate.iterations - 1)[0]
+PLAIN = MLEF(1)
 
 
-def _onto_span(prior: Float[Array, "members state"]) -> Callable[[Whitened], Whitened]:
+def _onto_span(prior: Float[Array, "members state"]) -> Callable[[Array], Array]:
     """Keep the part of S that is linear in the state (Evensen et al. 2019).
 
     With members to spare, the rest is curvature that no analysis shrinks. Undoing the
@@ -90,12 +118,12 @@ def _onto_span(prior: Float[Array, "members state"]) -> Callable[[Whitened], Whi
     """
     members, size = prior.shape
     if size >= members - 1:
-        return lambda whitened: whitened
+        return lambda S: S
     X = finite_anomalies(prior)
     lengths = safe_sqrt(jnp.sum(X**2, axis=0))
     X = X / jnp.where(lengths > 0, lengths, 1)
     inverse = pseudo_inverse(X)
-    return lambda seen: eqx.tree_at(lambda w: w.S, seen, dot(X, dot(inverse, seen.S)))
+    return lambda S: dot(X, dot(inverse, S))
 
 
 def _about_prior(S: Array, s: Array, seen_S: Array, seen_s: Array) -> tuple[Array, Array]:
@@ -104,23 +132,3 @@ def _about_prior(S: Array, s: Array, seen_S: Array, seen_s: Array) -> tuple[Arra
     shrunk = dot(dense(factor.root()), seen_S)
     sensitivity = shrunk + dot(dot(S, S.T), shrunk)
     return sensitivity, seen_s + dot(factor.weights(), sensitivity)
-
-
-def _about_prior_locally(
-    current: Whitened, seen: Whitened, neighbourhood: Neighbourhood
-) -> tuple[Array, Array]:
-    """For each observation, undo the local analysis at its own place."""
-
-    def at_observation(
-        near: Array, weight: Array, seen_S: Array, seen_s: Array
-    ) -> tuple[Array, Array]:
-        scale = safe_sqrt(weight)
-        return _about_prior(
-            current.S[:, near] * scale, current.s[near] * scale, seen_S, seen_s
-        )
-
-    lists = neighbourhood.obs_of_obs, neighbourhood.obs_weight_of_obs
-    S, s = lax.map(
-        lambda row: at_observation(*row), (*lists, seen.S.T, seen.s), batch_size=128
-    )
-    return jnp.transpose(S), s

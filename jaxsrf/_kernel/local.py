@@ -2,22 +2,19 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from .._base.arrays import safe_sqrt
-from .._base.platforms import CACHE_ENTRIES, with_chunk_size
-from .._linalg.products import dot, identity_like
-from .._localization.neighbourhood import Neighbourhood
-from .._localization.tapers import Taper
+from .._compute.platforms import CACHE_ENTRIES, with_chunk_size
+from .._inputs.arrays import safe_sqrt
+from .._linalg.products import dot
 from .._transforms.base import AbstractTransform, Problem
-from .._transforms.rotated import Rotated
-from .._transforms.serial import Serial
-from .local_serial import serial_increments
+from .._transforms.serial import serial_gains
 from .sharding import over_sites, pad_rows
 from .weights import solve
 
@@ -29,55 +26,41 @@ class _Shared(NamedTuple):
     s: Float[Array, " obs"]
     present: Bool[Array, " obs"]
     perturbations: Float[Array, "members obs"] | None
-    taper: Taper
+    weigh: Callable[[list[Array]], Array]
     transform: AbstractTransform
     key: PRNGKeyArray | None
 
 
-def check_can_localize(transform: AbstractTransform) -> None:
-    """Raise if a separate solve at each site makes no sense for this transform."""
-    if (reason := transform._why_not_local()) is not None:
-        raise ValueError(
-            f"{type(transform).__name__} cannot be localized: {reason}. Use ETKF(), "
-            "Serial(), DEnKF() or Stochastic()."
-        )
+def serial_priors(
+    S: Float[Array, "obs members"], s: Array, near: Int[Array, "obs near"], taper: Array
+) -> tuple[Array, Array]:
+    """Each observation after the tapered updates by those before it (Anderson 2003)."""
+
+    def step(carry: tuple[Array, Array], j: Array) -> tuple[Any, tuple[Array, Array]]:
+        S, s = carry
+        y, innovation = S[j], s[j]
+        mean_gain, root_gain = serial_gains(y)
+        covariance = taper[j] * dot(S[near[j]], y)
+        S = S.at[near[j]].add(-root_gain * jnp.outer(covariance, y))
+        s = s.at[near[j]].add(-mean_gain * innovation * covariance)
+        return (S, s), (y, innovation)
+
+    return lax.scan(step, (S, s), jnp.arange(len(s)))[1]
 
 
-def local_increments(
-    anomalies: Float[Array, "members state fields"],
+def site_increments(
+    anomalies: Float[Array, "sites rows members"],
+    S: Float[Array, "obs members"],
+    s: Float[Array, " obs"],
     problem: Problem,
     transform: AbstractTransform,
-    neighbourhood: Neighbourhood,
     key: PRNGKeyArray | None,
-) -> Float[Array, "members state fields"]:
-    """What the local analysis adds to each field's members."""
-    members, _, fields = anomalies.shape
-    if isinstance(transform, Rotated):
-        # Every site turns alike, reached or not, or members would tear at the seams.
-        inner = transform.transform, neighbourhood, transform._inner_key(key)
-        increments = local_increments(anomalies, problem, *inner).reshape(members, -1)
-        analysed = anomalies.reshape(members, -1) + increments - increments.mean(axis=0)
-        turn = transform._rotation(key, members, anomalies.dtype) - identity_like(analysed)
-        increments += dot(jnp.where(problem.present.any(), turn, 0), analysed)
-        return increments.reshape(anomalies.shape)
-
-    placed, unplaced = jnp.split(anomalies, [neighbourhood.size], axis=1)
-    by_site = neighbourhood.by_site(jnp.moveaxis(placed, 0, -1))
-    rows = by_site.reshape(len(by_site), -1, members)
-    if isinstance(transform, Serial):
-        rows = serial_increments(rows, problem, neighbourhood)
-    else:
-        shared = _Shared(
-            problem.S.T, problem.s, problem.present, problem.perturbations,
-            neighbourhood.taper, transform, key,
-        )  # fmt: skip
-        lists = neighbourhood.index, *neighbourhood.distances
-        rows = over_sites(_in_chunks, shared, rows, *lists)
-    placed = jnp.moveaxis(neighbourhood.by_variable(rows.reshape(by_site.shape)), -1, 0)
-    if not unplaced.size:
-        return placed
-    unplaced = solve(transform, problem, key).increments(unplaced.reshape(members, -1))
-    return jnp.concatenate([placed, unplaced.reshape(members, -1, fields)], axis=1)
+    weigh: Callable[[list[Array]], Array],
+    *lists: Shaped[Array, "sites near"],
+) -> Float[Array, "sites rows members"]:
+    """What the analysis adds at each site, given the lists of neighbours and distances."""
+    shared = _Shared(S, s, problem.present, problem.perturbations, weigh, transform, key)
+    return over_sites(_in_chunks, shared, anomalies, *lists)
 
 
 def _at_site(
@@ -86,18 +69,20 @@ def _at_site(
     near: Int[Array, " near"],
     *distances: Float[Array, " near"],
 ) -> Float[Array, "rows members"]:
-    weight = shared.taper.weigh(list(distances))
+    transform, weight, own = shared.transform, shared.weigh(list(distances)), anomalies.T
     present, draws = shared.present[near] & (weight > 0), shared.perturbations
-    # The taper multiplies each observation's precision.
-    scale, own = safe_sqrt(weight), anomalies.T
+    # The taper multiplies each observation's precision, or else its gain.
+    scale, taper = (present, weight) if transform.tapers_gain else (safe_sqrt(weight), None)
     local = Problem(
         (shared.S[near] * scale[:, None]).T,
         shared.s[near] * scale,
         own / math.sqrt(len(own) - 1),
         present,
         None if draws is None else (draws.T[near] * present[:, None]).T,
+        taper,
     )
-    return solve(shared.transform, local, shared.key).increments(own).T
+    observed = (shared.present if transform.acts_everywhere else present).any()
+    return solve(transform, local, shared.key, observed).increments(own).T
 
 
 def _in_chunks(

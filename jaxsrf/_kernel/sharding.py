@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from .._base.ensembles import Ensemble
+from .._states.ensembles import Ensemble
 
 
 def over_sites(function: Callable[..., Array], shared: Any, *by_site: Array) -> Array:

@@ -5,9 +5,9 @@ from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._observations.whitening import Departures, Whitened
+from .._observations.innovation import Innovation
 from .._transforms.base import Problem
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -37,28 +37,24 @@ class Innovations(eqx.Module):
     count: Int[Array, ""]
 
 
-def summarize(
-    raw: Departures,
-    used: Departures,
-    whitened: Whitened,
-    problem: Problem,
-    ok: Bool[Array, ""],
+def innovation_statistics(
+    raw: Innovation, used: Innovation, problem: Problem
 ) -> Innovations:
-    """The statistics. `used` is `raw` after quality control."""
+    """The statistics. `used` is `raw` after quality control, and gave the problem."""
     count = jnp.sum(used.present, dtype=jnp.int32)
     constant = count.astype(raw.Y.dtype) * _LOG_TWO_PI
     chi_square = log_det = jnp.zeros((), raw.Y.dtype)
     if raw.residual.size:
-        chi_square, log_det = problem._factor.chi_square(), problem._factor.log_det()
+        chi_square, log_det = problem.factor.chi_square(), problem.factor.log_det()
         # With nothing observed this is zero, and not rounding error.
-        log_det = jnp.where(count > 0, log_det + whitened.log_det_R, 0)
-    variance = used.ensemble_variance + used.error_variance
+        log_det = jnp.where(count > 0, log_det + used.log_det_R, 0)
+    variance = used.background_variance + used.error.variances
     marginal = jnp.sum(used.residual**2 / variance + jnp.log(variance))
     return Innovations(
-        jnp.where(ok & raw.present, raw.residual, jnp.nan),
-        jnp.where(ok & raw.present, raw.ensemble_variance + raw.error_variance, jnp.nan),
-        jnp.where(ok, chi_square, jnp.nan),
-        jnp.where(ok, 0 - (chi_square + log_det + constant) / 2, jnp.nan),
-        jnp.where(ok, 0 - (marginal + constant) / 2, jnp.nan),
+        jnp.where(raw.present, raw.residual, jnp.nan),
+        jnp.where(raw.present, raw.background_variance + raw.error.variances, jnp.nan),
+        chi_square,
+        0 - (chi_square + log_det + constant) / 2,
+        0 - (marginal + constant) / 2,
         count,
     )

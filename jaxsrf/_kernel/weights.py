@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.loops import select
-from .._linalg.products import LowRank, Matrix, dense, dot, identity_like
+from .._compute.loops import select
+from .._linalg.products import LowRank, Matrix, RankOneSteps, dense, dot, identity_like
 from .._transforms.base import AbstractTransform, Problem
 
 
@@ -20,14 +20,9 @@ class Weights(eqx.Module):
 
     def increments(self, anomalies: Float[Array, "members k"]) -> Float[Array, "members k"]:
         """What the analysis adds to members with these (unscaled) anomalies."""
-        members, columns = anomalies.shape
-        shift = self.w / math.sqrt(members - 1)
-        if isinstance(self.T, LowRank):
-            rank = len(self.T.right)
-            if 2 * rank * columns < members * (rank + columns):
-                change = dot(self.T.left, dot(self.T.right, anomalies))
-                return change + dot(shift, anomalies)
-            return dot(dot(self.T.left, self.T.right) + shift, anomalies)
+        shift = self.w / math.sqrt(len(anomalies) - 1)
+        if isinstance(self.T, LowRank | RankOneSteps):
+            return self.T.change(anomalies, shift)
         return dot(self.T - identity_like(self.T) + shift, anomalies)
 
     def is_finite(self) -> Bool[Array, ""]:
@@ -36,10 +31,13 @@ class Weights(eqx.Module):
 
 
 def solve(
-    transform: AbstractTransform, problem: Problem, key: PRNGKeyArray | None
+    transform: AbstractTransform,
+    problem: Problem,
+    key: PRNGKeyArray | None,
+    observed: Array | None = None,
 ) -> Weights:
     """The transform's weights, or the identity if nothing was observed."""
-    w, T = transform._solve(problem, key)
+    w, T = transform.solve(problem, key)
     members, dtype = len(problem.S), problem.S.dtype
     shapes = jnp.shape(w), jax.eval_shape(dense, T).shape
     if shapes != ((members,), (members, members)):
@@ -49,6 +47,6 @@ def solve(
         )
     weights = jax.tree.map(lambda x: jnp.asarray(x, dtype), Weights(w, T))
     nothing = jax.tree.map(jnp.zeros_like, weights)
-    if not isinstance(T, LowRank):
+    if eqx.is_array(T):
         nothing = Weights(nothing.w, identity_like(problem.S))
-    return select(problem.present.any(), weights, nothing)
+    return select(problem.present.any() if observed is None else observed, weights, nothing)

@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 
 from .inverse_root import inverse_near_identity, inverse_root
 from .lapack import log_det_from_root
-from .products import LowRank, Matrix, dot
+from .products import LowRank, dot
 
 
 class AbstractFactor(eqx.Module):
-    """A = I + SSᵀ, factorized, for whitened anomalies S and innovation s."""
+    """A = I + SSᵀ, factorized once. Derivatives are exact where eigenvalues repeat."""
 
     S: Float[Array, "members obs"]
     s: Float[Array, " obs"]
@@ -27,8 +27,8 @@ class AbstractFactor(eqx.Module):
         """SᵀA⁻¹, which takes any whitened innovation to its weights."""
 
     @abc.abstractmethod
-    def root(self) -> Matrix:
-        """The symmetric A^-½."""
+    def root(self) -> Array | LowRank:
+        """The symmetric A^-½: an array, or a `LowRank` when observations are few."""
 
     @abc.abstractmethod
     def chi_square(self) -> Float[Array, ""]:
@@ -50,7 +50,7 @@ class _InEnsembleSpace(AbstractFactor):
     def gain(self) -> Array:
         return dot(dot(self.Z, self.Z), self.S).T
 
-    def root(self) -> Matrix:
+    def root(self) -> Array | LowRank:
         return self.Z
 
     def chi_square(self) -> Array:
@@ -73,7 +73,7 @@ class _InObservationSpace(AbstractFactor):
     def gain(self) -> Array:
         return dot(self.Z, self.ZSt)
 
-    def root(self) -> Matrix:
+    def root(self) -> Array | LowRank:
         return LowRank(-self.ZSt.T, dot(inverse_near_identity(self.Z), self.ZSt))
 
     def chi_square(self) -> Array:

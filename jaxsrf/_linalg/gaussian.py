@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import concrete, safe_sqrt
-from .._base.ensembles import Layout
-from .._base.normals import member_normals
+from .._inputs.arrays import concrete, safe_sqrt
+from .._random.normals import member_normals
+from .._states.ensembles import Layout
 from .lapack import cholesky
 from .products import dot, identity_like
 

@@ -20,9 +20,9 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
-from .._base.ensembles import sum_rows
-from .._base.loops import bounded_while, if_needed
-from .._base.platforms import by_platform
+from .._compute.loops import bounded_while, if_needed
+from .._compute.platforms import by_platform
+from .._states.ensembles import sum_rows
 from .polynomial import evaluate
 from .products import dot, identity_like
 
@@ -88,9 +88,12 @@ def _chain(stepped: Array, W: Array, Z: Array) -> Array:
 
 def _upper_bound(G2: Array) -> Array:
     """1 + (Σλ⁴)^¼, which is much tighter than the Frobenius norm of G."""
-    entries = lax.stop_gradient(G2)
-    by_row = dot(entries**2, jnp.ones(len(G2), G2.dtype))  # quicker than a fused sum
-    return 1 + jnp.sqrt(jnp.sqrt(sum_rows(by_row)))
+
+    def by_rows(squares: Array) -> Array:  # quicker than a fused sum, on a CPU
+        return sum_rows(dot(squares, jnp.ones(len(G2), G2.dtype)))
+
+    total = by_platform(lax.stop_gradient(G2) ** 2, cpu=by_rows, accelerator=jnp.sum)
+    return 1 + jnp.sqrt(jnp.sqrt(total))
 
 
 def _step_size(upper: Array) -> tuple[Array, Array]:

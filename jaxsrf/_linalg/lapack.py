@@ -84,3 +84,22 @@ def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     outside_columns = dot(P.T, dA.T, identity_like(A) - dot(A, P))
     dP = dot(P, outside_columns - dot(dA, P)) + dot(outside_rows, dot(P.T, P))
     return inverse, dP if wide else dP.T
+
+
+def square_factor(A: Float[Array, "rows n"]) -> Float[Array, "n n"]:
+    """A matrix B with BᵀB = AᵀA, for a tall A of any rank, found without squaring it.
+
+    The derivatives of BᵀB are exact to first order and, at full rank, to second.
+    """
+
+    def factorize(A: Array) -> tuple[Array, Array]:
+        Q, R = jnp.linalg.qr(A)
+        return Q, jax.scipy.linalg.solve_triangular(R, identity_like(R))
+
+    Q, inverse = one_at_a_time(factorize)(A)
+    B = dot(Q.T, A)
+    # Zero, but for how A moves out of the range of Q, which B alone would not see.
+    outside = A - dot(Q, B)
+    outside -= lax.stop_gradient(outside)
+    inverse = jnp.where(jnp.isfinite(inverse), inverse, 0)
+    return B + dot(inverse.T, dot(outside.T, outside)) / 2

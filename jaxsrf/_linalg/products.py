@@ -1,10 +1,11 @@
-"""Matrix products at full precision, and matrices kept as identity plus low rank."""
+"""Matrix products at full precision, and matrices that are never formed."""
 
 import functools
-from typing import TypeAlias
+from typing import TypeAlias, final
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 
@@ -25,18 +26,50 @@ def plus_identity(matrix: Array, multiple: float = 1) -> Array:
     return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + multiple, matrix)
 
 
+@final
 class LowRank(eqx.Module):
     """The matrix I + left @ right, which is never formed."""
 
     left: Float[Array, "members rank"]
     right: Float[Array, "rank members"]
 
+    def change(self, columns: Array, shift: Array) -> Array:
+        """What it adds to the columns, with `shift @ columns` added to every row."""
+        (members, rank), count = self.left.shape, columns.shape[1]
+        if 2 * rank * count < members * (rank + count):
+            return dot(self.left, dot(self.right, columns)) + dot(shift, columns)
+        return dot(dot(self.left, self.right) + shift, columns)
 
-Matrix: TypeAlias = Float[Array, "members members"] | LowRank
+    def dense(self) -> Float[Array, "members members"]:
+        """Form the matrix."""
+        return identity_like(self.left) + dot(self.left, self.right)
+
+
+@final
+class RankOneSteps(eqx.Module):
+    """The matrices I + outer(left[j], right[j]), applied in turn and never formed."""
+
+    left: Float[Array, "steps members"]
+    right: Float[Array, "steps members"]
+
+    def change(self, columns: Array, shift: Array) -> Array:
+        """What they add to the columns, with `shift @ columns` added to every row."""
+
+        def step(now: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+            return now + jnp.outer(pair[0], dot(pair[1], now)), None
+
+        stepped: Array = lax.scan(step, columns, (self.left, self.right))[0]
+        return stepped - columns + dot(shift, columns)
+
+    def dense(self) -> Float[Array, "members members"]:
+        """Form the product."""
+        identity = identity_like(self.left.T)
+        return identity + self.change(identity, jnp.zeros_like(identity[0]))
+
+
+Matrix: TypeAlias = Float[Array, "members members"] | LowRank | RankOneSteps
 
 
 def dense(matrix: Matrix) -> Float[Array, "members members"]:
     """Form the matrix."""
-    if isinstance(matrix, LowRank):
-        return identity_like(matrix.left) + dot(matrix.left, matrix.right)
-    return matrix
+    return matrix.dense() if isinstance(matrix, LowRank | RankOneSteps) else matrix

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.arrays import as_floats, concrete, first_entry
-from .._base.leaves import is_number_list
+from .._inputs.arrays import as_floats, concrete, first_entry
+from .._parameters.leaves import is_number_list
 from .domains import AbstractDomain
 from .search import Places
 
@@ -57,10 +57,10 @@ def to_places(
 ) -> Places:
     """Embed the coordinates. With a vertical, the last column is the height."""
     if not vertical:
-        return Places(domain._embed(coords, name), None)
+        return Places(domain.embed(coords, name), None)
     if coords.shape[1] < 2:
         raise ValueError(
             f"{name} has one column, but with vertical_half_width it needs the "
             "horizontal coordinates and then the height."
         )
-    return Places(domain._embed(coords[:, :-1], name), coords[:, -1])
+    return Places(domain.embed(coords[:, :-1], name), coords[:, -1])

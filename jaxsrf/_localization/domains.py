@@ -6,25 +6,29 @@ from typing import Any, final
 
 import numpy as np
 
-from .._base.arrays import first_entry
+from .._inputs.arrays import first_entry
 
 
 class AbstractDomain(abc.ABC):
-    """A space that a k-d tree can search, once coordinates are embedded in it."""
+    """A space in which distances are measured, on the host and with NumPy.
+
+    Coordinates are embedded as points that a k-d tree can search. The straight line between
+    two points is their chord, which must grow with their distance in the domain.
+    """
 
     @abc.abstractmethod
-    def _embed(self, coords: np.ndarray, name: str) -> np.ndarray:
-        """Check coordinates `(..., d)`, and return the points that the tree holds."""
+    def embed(self, coords: np.ndarray, name: str) -> np.ndarray:
+        """The points for coordinates `(count, d)`. `name` is theirs, for any error."""
 
-    def _box(self, dimensions: int) -> np.ndarray | None:
-        """The tree's period along each axis, with 0 for none."""
+    def box(self, dimensions: int) -> np.ndarray | None:
+        """The points' period along each axis, with 0 for none."""
         return None
 
-    def _to_chord(self, distance: float) -> float:
-        """A distance in the domain, as the tree measures it."""
+    def to_chord(self, distance: float) -> float:
+        """A distance in the domain, as a chord."""
         return distance
 
-    def _from_chord(self, chord: np.ndarray) -> np.ndarray:
+    def from_chord(self, chord: np.ndarray) -> np.ndarray:
         """Undo `to_chord`."""
         return chord
 
@@ -34,7 +38,7 @@ class AbstractDomain(abc.ABC):
 class Euclidean(AbstractDomain):
     """Straight-line distance in any number of dimensions."""
 
-    def _embed(self, coords: np.ndarray, name: str) -> np.ndarray:
+    def embed(self, coords: np.ndarray, name: str) -> np.ndarray:
         return coords
 
 
@@ -51,7 +55,7 @@ class Periodic(AbstractDomain):
             raise ValueError(f"period must be positive, but is {period}.")
         object.__setattr__(self, "period", tuple(periods))
 
-    def _box(self, dimensions: int) -> np.ndarray:
+    def box(self, dimensions: int) -> np.ndarray:
         if len(self.period) not in (1, dimensions):
             raise ValueError(
                 f"period has {len(self.period)} entries, but the coordinates have "
@@ -59,8 +63,8 @@ class Periodic(AbstractDomain):
             )
         return np.broadcast_to(np.nan_to_num(self.period, posinf=0), dimensions)
 
-    def _embed(self, coords: np.ndarray, name: str) -> np.ndarray:
-        box = self._box(coords.shape[-1])
+    def embed(self, coords: np.ndarray, name: str) -> np.ndarray:
+        box = self.box(coords.shape[-1])
         period = np.where(box > 0, box, 1)
         # Twice, since a tiny negative number wraps to the period itself.
         return np.where(box > 0, coords % period % period, coords)
@@ -77,7 +81,7 @@ class Sphere(AbstractDomain):
         if not 0 < self.radius < np.inf:
             raise ValueError(f"radius must be positive, but is {self.radius}.")
 
-    def _embed(self, coords: np.ndarray, name: str) -> np.ndarray:
+    def embed(self, coords: np.ndarray, name: str) -> np.ndarray:
         if coords.shape[-1] != 2:
             raise ValueError(
                 f"{name} has {coords.shape[-1]} columns, but Sphere needs two: "
@@ -92,9 +96,9 @@ class Sphere(AbstractDomain):
         axes = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
         return np.stack(axes, axis=-1)
 
-    def _to_chord(self, distance: float) -> float:
+    def to_chord(self, distance: float) -> float:
         angle = distance / self.radius
         return float(2 * np.sin(angle / 2)) if angle < np.pi else np.inf
 
-    def _from_chord(self, chord: np.ndarray) -> np.ndarray:
+    def from_chord(self, chord: np.ndarray) -> np.ndarray:
         return 2 * self.radius * np.arcsin(np.minimum(chord / 2, 1))

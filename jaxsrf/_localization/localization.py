@@ -1,6 +1,7 @@
 """Localization: let each observation act only near where it was made."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, final
 
@@ -10,20 +11,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.arrays import as_floats, concrete
-from .._base.ensembles import Ensemble, dynamic_part
-from .._base.leaves import Checked, Fixed, fixed, tunable
-from .._base.ranges import Positive
+from .._inputs.arrays import as_floats, concrete
+from .._kernel.localization import AbstractLocalization
+from .._kernel.neighbourhood import Neighbourhood
+from .._observations.observation import Observation
 from .._observations.per_time import PerTime
+from .._parameters.leaves import (
+    Fixed,
+    check_part,
+    fixed,
+    parts_of,
+    static_functions,
+    tunable,
+)
+from .._parameters.ranges import Positive
+from .._states.ensembles import Layout, dynamic_part
 from .coordinates import as_coordinates, join_state_coordinates, to_places
 from .domains import AbstractDomain, Euclidean
-from .neighbourhood import Neighbourhood
+from .placement import check_placement
 from .search import (
     Lists,
     find_neighbours,
     group_into_sites,
     pad_to_widest,
-    positions_by_observation,
 )
 from .tapers import Taper, checked_taper, gaspari_cohn
 
@@ -36,11 +46,10 @@ class _Network(NamedTuple):
 
     of_sites: Lists
     of_observations: Lists
-    positions: np.ndarray
 
 
 @final
-class Localization(Checked):
+class Localization(AbstractLocalization):
     """Taper each observation's influence by its distance from each variable.
 
     Args:
@@ -50,7 +59,8 @@ class Localization(Checked):
         obs_coords: `(p,)` or `(p, d)`. For a moving network, `PerTime` of these, with an
             entry for each cycle since the filter's start.
         half_width: weights reach zero at twice this distance.
-        domain: `Periodic(period)`, `Sphere()`, or None for Euclidean distance.
+        domain: `Periodic(period)`, `Sphere()`, an `AbstractDomain` of your own, or None
+            for Euclidean distance.
         max_half_width: the largest half-width that the neighbour lists serve. It
             defaults to `half_width`, and is required when that is traced.
         vertical_half_width: if given, the last coordinate is a height with its own
@@ -83,13 +93,12 @@ class Localization(Checked):
         max_vertical_half_width: float | None = None,
         taper: Callable[[Array], Array] | None = None,
     ) -> None:
+        check_part("domain", domain, AbstractDomain, "Periodic(period) or Sphere()")
         self.domain = Euclidean() if domain is None else domain
-        if not isinstance(self.domain, AbstractDomain):
-            raise TypeError(
-                f"domain must be None, Periodic(period) or Sphere(), but is {domain!r}."
-            )
         self.half_width, self.vertical_half_width = half_width, vertical_half_width
-        self.taper = gaspari_cohn if taper is None else checked_taper(taper)
+        self.taper = static_functions(
+            gaspari_cohn if taper is None else checked_taper(taper)
+        )
         limits = [_limit(half_width, max_half_width, "half_width")]
         if vertical_half_width is not None:
             limits += [
@@ -126,7 +135,7 @@ class Localization(Checked):
     def _widths(self) -> list[Array]:
         return [w for w in (self.half_width, self.vertical_half_width) if w is not None]
 
-    def _with_reach(self, headroom: float) -> Self:
+    def with_reach(self, headroom: float) -> Self:
         """The same localization, with lists that serve `headroom` times its half-widths."""
         limits = np.maximum(
             headroom * np.array(self._widths(), float), self._limits
@@ -140,62 +149,81 @@ class Localization(Checked):
         )
         return rebuilt
 
-    def _check_fit(self, ensemble: Ensemble, p: int, R_ndim: int, cycles: int = 1) -> None:
-        """Raise unless this localization suits the problem."""
-        if R_ndim == 2:
+    def check_record(self, observe: Any, values: Any, cycles: int | None) -> None:
+        networks = len(self._coords[1])
+        if self._moving and cycles is None:
             raise ValueError(
-                "R is a dense covariance, but localization needs independent errors: "
-                "whitening would mix observations from different places. Pass variances."
+                "obs_coords is PerTime, but this is a single time. Pass that time's places."
             )
-        networks, count = self._coords[1].shape[:2]
-        if count != p:
-            raise ValueError(f"obs_coords has {count} places but obs has {p} values.")
-        if self._moving and networks < cycles:
+        if self._moving and networks < (cycles or 0):
             raise ValueError(
                 f"obs_coords is PerTime with {networks} entries, but the filter reaches "
                 f"cycle {cycles}. Give an entry for each cycle since its start."
-            )
-        if not any(self._mirrors(tree) for tree in (ensemble, dynamic_part(ensemble))):
-            raise ValueError(
-                f"state_coords has {_in_words(self._leaf_sizes)} places, but the state has "
-                f"{_in_words(_leaf_sizes(ensemble))} variables. Give one place for each "
-                "variable, in the structure of one member."
             )
         names = "half_width", "vertical_half_width"
         for name, width, limit in zip(names, self._widths(), self._limits, strict=False):
             known, most = concrete(width), concrete(limit)
             if known is not None and most is not None:
                 _limit(known, most, name)
+        if not self._moving:
+            check_placement(*self._coords, observe, values)
 
-    def _mirrors(self, ensemble: Ensemble) -> bool:
-        sizes = _leaf_sizes(ensemble)
+    def neighbourhood(
+        self,
+        background: Array,
+        S: Array,
+        observation: Observation,
+        carry: None,
+        layout: Layout,
+    ) -> tuple[Neighbourhood, None]:
+        self._check_fits(observation, layout)
+        row = observation.cycle if self._moving else 0
+        sites, observations = jax.tree.map(lambda x: jnp.asarray(x)[row], self._networks)
+        taper = Taper(self.taper, self._widths())
+        valid = jnp.all(jnp.stack(self._widths()) <= self._limits * _REACH_SLACK)
+        found = Neighbourhood(
+            sites.indices,
+            sites.distances,
+            taper,
+            self._variables,
+            (observations.indices, taper(observations.distances)),
+            valid & (row < len(self._coords[1])),
+            len(self._coords[0]),
+        )
+        return found.repeated(observation.rows), None
+
+    def _check_fits(self, observation: Observation, layout: Layout) -> None:
+        count, p = self._coords[1].shape[1], len(observation.values) // observation.rows
+        if count != p:
+            raise ValueError(f"obs_coords has {count} places but obs has {p} values.")
+        if self._moving and observation.rows > 1:
+            raise ValueError(
+                "analysis_times cannot be used with a moving network, whose places are "
+                "listed by cycle. Give each place a column of its own."
+            )
+        member = jax.tree.unflatten(layout.structure, map(math.prod, layout.shapes))
+        if not any(
+            self._mirrors(_by_path(tree)) for tree in (member, dynamic_part(member))
+        ):
+            raise ValueError(
+                f"state_coords has {_in_words(self._leaf_sizes)} places, but the state has "
+                f"{_in_words(_by_path(member))} variables. Give one place for each "
+                "variable, in the structure of one member."
+            )
+
+    def _mirrors(self, sizes: tuple[tuple[str, int], ...]) -> bool:
         if len(sizes) == len(self._leaf_sizes) == 1:
             return sizes[0][1] == self._leaf_sizes[0][1]
         return sizes == self._leaf_sizes
 
-    def _at(self, cycle: Array | int) -> Neighbourhood:
-        """The weighted lists of the network at this cycle."""
-        row = cycle if self._moving else 0
-        sites, observations, positions = jax.tree.map(
-            lambda lists: jnp.asarray(lists)[row], self._networks
-        )
-        taper = Taper(self.taper, self._widths())
-        listed = [
-            jnp.where(positions < 0, -1, x.ravel()[positions]) for x in sites.distances
-        ]
-        valid = jnp.all(jnp.stack(self._widths()) <= self._limits * _REACH_SLACK)
-        return Neighbourhood(
-            sites.indices,
-            sites.distances,
-            taper,
-            self._variables,  # type: ignore[arg-type]
-            jnp.maximum(positions, 0) // max(1, sites.indices.shape[1]),
-            taper.weigh(listed),
-            observations.indices,
-            taper.weigh(observations.distances),
-            valid & (row < len(self._coords[1])),
-            len(self._coords[0]),
-        )
+
+def with_reach(tree: Any, headroom: float = 1.0) -> Any:
+    """The tree, with any `Localization` rebuilt if its half-widths outgrew its lists."""
+    old = parts_of(tree, Localization)
+    new = [part.with_reach(headroom) for part in old]
+    if all(map(operator.is_, new, old)):
+        return tree
+    return eqx.tree_at(lambda tree: parts_of(tree, Localization), tree, new)
 
 
 def _limit(width: Any, limit: Any, name: str) -> float:
@@ -228,8 +256,7 @@ def _build(
         places = to_places(coords, "obs_coords", domain, vertical)
         of_sites = find_neighbours(sites, places, domain, reach, depth)
         of_observations = find_neighbours(places, places, domain, reach, depth)
-        positions = positions_by_observation(of_sites, len(coords))
-        networks.append(_Network(of_sites, of_observations, positions))
+        networks.append(_Network(of_sites, of_observations))
 
     def stack(*lists: np.ndarray) -> np.ndarray:
         return lists[0][None] if len(lists) == 1 else np.stack(pad_to_widest(list(lists)))
@@ -237,21 +264,10 @@ def _build(
     return jax.tree.map(stack, *networks), variables
 
 
-def _leaf_sizes(ensemble: Ensemble) -> tuple[tuple[str, int], ...]:
-    return tuple(
-        (jax.tree_util.keystr(path), math.prod(leaf.shape[1:]))
-        for path, leaf in jax.tree.leaves_with_path(ensemble)
-    )
+def _by_path(sizes: Any) -> tuple[tuple[str, int], ...]:
+    leaves = jax.tree.leaves_with_path(sizes)
+    return tuple((jax.tree_util.keystr(path), size) for path, size in leaves)
 
 
 def _in_words(sizes: tuple[tuple[str, int], ...]) -> str:
     return str(sizes[0][1]) if len(sizes) == 1 else str(dict(sizes))
-
-
-def check_is_localization(localization: object) -> None:
-    """Raise unless this is None or a `Localization`."""
-    if not (localization is None or isinstance(localization, Localization)):
-        raise TypeError(
-            "localization must be None or Localization(state_coords, obs_coords, "
-            f"half_width), but is {localization!r}."
-        )

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import concrete
+from .._inputs.arrays import concrete
 from .._observations.operators import without_scale
 from .._observations.per_time import PerTime
-from .localization import Localization
 
 _ADVICE = (
     "Pass obs_coords=PerTime(state_coords[data.observe.values]), or give each place a "
@@ -15,15 +14,15 @@ _ADVICE = (
 )
 
 
-def check_placement(localization: Localization | None, observe: Any, values: Any) -> None:
+def check_placement(state_coords: Any, obs_coords: Any, observe: Any, values: Any) -> None:
     """Raise if `PerTime` indices contradict a fixed `obs_coords`."""
     observe = without_scale(observe)
-    if localization is None or localization._moving or not isinstance(observe, PerTime):
+    if not isinstance(observe, PerTime):
         return
     if callable(observe.values) or observe.values.ndim != 2:
         return
     indices, values = concrete(observe.values), concrete(values)
-    state, given = map(concrete, localization._coords)
+    state, given = concrete(state_coords), concrete(obs_coords)
     if indices is None or values is None or state is None or given is None:
         return
     seen = ~np.isnan(values)

@@ -56,7 +56,7 @@ def find_neighbours(
     directions = 1 if places.heights is None else 2
     if not len(observed.points):
         return Lists(np.zeros((count, 0), np.int32), [np.zeros((count, 0))] * directions)
-    box, radius = domain._box(dimensions), domain._to_chord(reach)
+    box, radius = domain.box(dimensions), domain.to_chord(reach)
     points, targets, tree_box, bound = places.points, observed.points, box, radius
     if places.heights is not None and observed.heights is not None and radius < np.inf:
         # With heights scaled to match, a ball holds the cylinder that is in reach.
@@ -83,7 +83,7 @@ def find_neighbours(
             gaps = [np.abs(places.heights[rows, None] - observed.heights[index])]
             found &= (chord < radius) & (gaps[0] < depth)
         order = np.argsort(np.where(found, index, len(targets)), axis=1)
-        columns = index, domain._from_chord(chord), *gaps
+        columns = index, domain.from_chord(chord), *gaps
         return [np.take_along_axis(np.where(found, x, -1), order, 1) for x in columns]
 
     dtypes = np.int32, *[np.float64] * directions
@@ -96,19 +96,6 @@ def find_neighbours(
     width = max(1, int((tables[0].max(axis=0) >= 0).sum()))
     index, *distances = (np.ascontiguousarray(table[:, :width]) for table in tables)
     return Lists(np.maximum(index, 0, out=index), distances)
-
-
-def positions_by_observation(lists: Lists, observations: int) -> np.ndarray:
-    """For each observation, where it appears in the flattened lists, padded with -1."""
-    from scipy.sparse import csr_array
-
-    listed = lists.distances[0] >= 0
-    positions = np.arange(listed.size, dtype=np.int32)[listed.ravel()]
-    starts = np.append(0, listed.sum(axis=1).cumsum()).astype(np.int32)
-    # Changing a sparse matrix from rows to columns is a sort in linear time.
-    shape = len(listed), observations
-    columns = csr_array((positions, lists.indices[listed], starts), shape).tocsc()
-    return _padded_rows(np.diff(columns.indptr), columns.data, -1)
 
 
 def pad_to_widest(arrays: list[np.ndarray]) -> list[np.ndarray]:

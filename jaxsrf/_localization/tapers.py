@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import concrete
+from .._inputs.arrays import concrete
 
 
 class Taper(eqx.Module):
@@ -17,7 +17,7 @@ class Taper(eqx.Module):
     function: Callable[[Array], Array]
     widths: list[Float[Array, ""]]
 
-    def weigh(self, distances: list[Float[Array, "..."]]) -> Float[Array, "..."]:
+    def __call__(self, distances: list[Float[Array, "..."]]) -> Float[Array, "..."]:
         """The product of the directions' weights. A negative distance has none."""
         weight = jnp.asarray(distances[0] >= 0)
         for distance, width in zip(distances, self.widths, strict=True):

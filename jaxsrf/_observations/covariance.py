@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax.typing import DTypeLike
 
-from .._base.arrays import as_floats, concrete, first_entry
+from .._inputs.arrays import as_floats, concrete, first_entry
 from .per_time import PerTime
 
 #: How far R may be from symmetric, as a correlation.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import as_floats
+from .._inputs.arrays import as_floats
 
 
 def pad_long_form(

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import concrete
-from .._base.ensembles import Ensemble
+from .._inputs.arrays import concrete
+from .._states.ensembles import Ensemble
 
 
 def warn_if_mask_spreads(observe: Callable[[Any], Any], ensemble: Ensemble) -> None:
     """Warn if a concrete mask would make sound observations pass for missing ones."""
     leaves, structure = jax.tree.flatten(ensemble)
-    known = [concrete(leaf) if eqx.is_array(leaf) else None for leaf in leaves]
+    known = [concrete(leaf) if eqx.is_inexact_array(leaf) else None for leaf in leaves]
     member = [leaf[0] for leaf in known if leaf is not None]
     masks = [np.isnan(leaf) for leaf in member]
     # A member that is wholly NaN has failed, which its status reports.

@@ -9,9 +9,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import as_floats, as_numbers, concrete, first_entry
-from .._base.ensembles import Ensemble, dynamic_part, member_count
+from .._inputs.arrays import as_floats, as_numbers, concrete, first_entry
 from .._linalg.products import dot
+from .._states.ensembles import Ensemble, dynamic_part, member_count
+from .._states.view import View, in_view
 from .masks import warn_if_mask_spreads
 from .per_time import PerTime, at_row
 
@@ -94,14 +95,16 @@ def check_log_values(observe: Any, values: Any, name: str) -> None:
         )
 
 
-def check_operator(observe: Any, ensemble: Ensemble, p: int | None) -> int:
+def check_operator(
+    observe: Any, ensemble: Ensemble, p: int | None, view: View | None = None
+) -> int:
     """Raise unless `observe` takes these members to p values. Returns their number."""
     observe = without_scale(observe)
     first = at_row(observe, 0)
     if callable(first):
         count, source = _function_size(first, ensemble), "observe returns"
     else:
-        count, source = _linear_size(observe, ensemble)
+        count, source = _linear_size(observe, in_view(view, ensemble))
     if p is not None and count != p:
         transposed = first is None and member_count(ensemble) == p
         hint = " The ensemble looks transposed." if transposed else ""
@@ -157,13 +160,13 @@ def _call(observe: Any, member: Any) -> Array:
 
 
 def predict(
-    observe: Any, ensemble: Ensemble, dtype: DTypeLike
+    observe: Any, ensemble: Ensemble, dtype: DTypeLike, view: View | None
 ) -> Float[Array, "members obs"]:
-    """What each member predicts for the observations, in natural units."""
+    """What each member predicts in natural units. Only a function sees beyond the view."""
     observe = without_scale(observe)
     if callable(observe):
         return jax.vmap(lambda member: _call(observe, member))(ensemble).astype(dtype)
-    (leaf,) = jax.tree.leaves(dynamic_part(ensemble))
+    (leaf,) = jax.tree.leaves(dynamic_part(in_view(view, ensemble)))
     matrix = jnp.reshape(leaf, (len(leaf), -1)).astype(dtype)
     if observe is None:
         return matrix

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.arrays import as_numbers
+from .._inputs.arrays import as_numbers
 
 
 @final

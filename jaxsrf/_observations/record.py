@@ -7,14 +7,15 @@ from typing import Any, Self, final
 import equinox as eqx
 import jax
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._base.arrays import ENABLE_X64, as_count, as_floats, concrete
-from .._base.ensembles import Ensemble
-from .._base.leaves import cast_leaves, is_number_list
+from .._inputs.arrays import ENABLE_X64, as_count, as_floats, concrete
+from .._parameters.leaves import cast_leaves, is_number_list
+from .._states.ensembles import Ensemble, Layout
+from .._states.view import View, in_view
 from .covariance import as_covariance, check_not_infinite
 from .long_form import pad_long_form
+from .observation import Observation
 from .operators import (
     LogScale,
     as_operator,
@@ -207,7 +208,7 @@ class Rows(eqx.Module):
     observe: Any
 
     @classmethod
-    def of(cls, data: Observations, ensemble: Ensemble, dtype: DTypeLike, t0: Any) -> Self:
+    def of(cls, data: Observations, ensemble: Ensemble, view: View | None, t0: Any) -> Self:
         """Check that `data` fits the ensemble and follows `t0`."""
         if not isinstance(data, Observations):
             raise TypeError(
@@ -219,8 +220,8 @@ class Rows(eqx.Module):
                 f"data is a batch with values of shape {data.values.shape}. Map over "
                 "stacked records with jax.vmap."
             )
-        check_operator(data.observe, ensemble, data.values.shape[1])
-        times = times_from(t0, data.times)
+        check_operator(data.observe, ensemble, data.values.shape[1], view)
+        dtype, times = Layout.of(in_view(view, ensemble)).dtype, times_from(t0, data.times)
         if data._needs_float64 and times.dtype != np.float64:
             raise ValueError(
                 "The record's times are too far from zero for float32 to keep their "
@@ -230,7 +231,18 @@ class Rows(eqx.Module):
         R = jax.tree.map(lambda x: as_floats(x, "R"), data.R, is_leaf=is_number_list)
         return cls(times, *cast_leaves((data.values, R, data.observe), dtype))
 
-    def at(self, row: Array) -> tuple[Array, Array, Array, Any]:
-        """The time, values, R and operator of one row."""
+    @property
+    def width(self) -> int:
+        """The number of observations in a row."""
+        return int(self.values.shape[1])
+
+    def advance(self, truth: None, key: Any, row: Array) -> tuple[None, bool]:
+        """A record has no truth to move on, and so none that could fail."""
+        return None, True
+
+    def at(
+        self, row: Array, view: View | None, truth: None = None, key: Any = None
+    ) -> Observation:
+        """The observations of one row."""
         operator = operator_at(self.observe, row)
-        return self.times[row], self.values[row], at_row(self.R, row), operator
+        return Observation.of(self.values[row], at_row(self.R, row), operator, view)

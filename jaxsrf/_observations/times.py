@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import ENABLE_X64, as_floats, as_numbers, concrete, widest_float
+from .._inputs.arrays import ENABLE_X64, as_floats, as_numbers, concrete, widest_float
 
 _INTERVAL_TOLERANCE = 0.01
 

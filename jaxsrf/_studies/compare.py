@@ -7,7 +7,7 @@ from typing import NamedTuple, final
 import equinox as eqx
 import numpy as np
 
-from .._base.tables import Table, Tabular
+from .._tables import Table, Tabular
 from .study import Estimate, Study, estimate
 
 _Z_95 = 1.959964

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._base.arrays import as_count
-from .._base.platforms import accelerator_bytes
+from .._compute.platforms import accelerator_bytes
+from .._inputs.arrays import as_count
 
 Progress = Callable[[int, int], Any]
 

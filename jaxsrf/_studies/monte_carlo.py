@@ -11,22 +11,25 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import diagnostics
-from .._base.arrays import as_count
-from .._base.ensembles import Layout
-from .._base.keys import as_key, fold
-from .._base.loops import checkpointed_scan
-from .._base.picking import replace_leaves
-from .._filtering.filter import EnsembleFilter
+from .._cycle.estimate import needed
+from .._cycle.filter import AbstractFilter
+from .._cycle.scan import Analysis, scan_cycles
+from .._inputs.arrays import as_count
+from .._kernel.localization import is_localized
+from .._parameters.picking import replace_leaves
+from .._random.keys import as_key, fold
+from .._states.ensembles import Layout
 from ..diagnostics._cycle import Cycle, OfCycle, evaluate
-from ..experiments._base import AbstractExperiment, AbstractPlan, Realization, prepare
+from ..experiments._base import AbstractExperiment
 from .devices import Footprint, Progress, as_mesh, choose_batch_size, map_in_batches
+from .plan import Plan, prepare
 from .study import Study
 
 _RESERVED = "rmse", "spread", "spread/rmse"
 
 
 def monte_carlo(
-    filt: EnsembleFilter,
+    filt: AbstractFilter,
     experiment: AbstractExperiment,
     members: int,
     realizations: int,
@@ -38,6 +41,8 @@ def monte_carlo(
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: Progress | None = None,
+    lag: int = 0,
+    analysis_times: Any = None,
 ) -> Study:
     """Run a filter on many realizations of an experiment.
 
@@ -57,8 +62,11 @@ def monte_carlo(
             memory, and not the results.
         devices: where to run; all of JAX's devices by default.
         progress: called as `progress(done, total)` after each batch.
+        lag: score the smoother, whose estimates see so many later analyses. The last `lag`
+            times have no score.
+        analysis_times: as in `run_filter`. For a `Twin`, they must be among its times.
     """
-    filt, plan, layout = prepare(filt, experiment, members)
+    filt, plan, layout = prepare(filt, experiment, members, lag, analysis_times)
     numbers = as_count(first, "first", 0) + np.arange(
         as_count(realizations, "realizations")
     )
@@ -91,8 +99,8 @@ def as_statistics(statistics: Mapping[str, Any] | None) -> dict[str, Any]:
 class Job(eqx.Module):
     """What all realizations of a study share."""
 
-    filt: EnsembleFilter
-    plan: AbstractPlan
+    filt: AbstractFilter
+    plan: Plan
     key: PRNGKeyArray
     statistics: dict[str, Any]
     series: bool = eqx.field(static=True)
@@ -117,23 +125,28 @@ class Job(eqx.Module):
 
     def footprint(self, layout: Layout) -> Footprint:
         """The memory that one realization needs."""
-        m, p = self.plan.members, self.plan.observations
-        entries = m * (layout.size + p) + min(m, p) ** 2
-        if self.plan.R_ndim == 2:
+        m, p = (
+            self.plan.members if self.filt.has_members else layout.size,
+            self.plan.feed.width,
+        )
+        entries = m * (layout.size * (1 + self.plan.lag) + p) + min(m, p) ** 2
+        if self.plan.feed.rows.R_ndim == 2:
             entries += p * p
-        if self.filt.localization is not None:
+        if is_localized(self.filt):
             entries += layout.size * m * m
         saved = eqx.filter_eval_shape(_first_scores, self).values() if self.series else ()
         row = sum(score.size * score.dtype.itemsize for score in saved)
-        return Footprint(entries * layout.dtype.itemsize, row * len(self.plan.times))
+        return Footprint(entries * layout.dtype.itemsize, row * self.plan.cycles)
 
     def scores(self, cycle: Cycle) -> dict[str, Array]:
         """Every score of one cycle."""
-        scores = {"spread": diagnostics.spread(*cycle[:3])}
+        scores = {"spread": evaluate(diagnostics.spread, cycle)}
         if cycle.truth is None:
-            scores["log_likelihood"] = cycle.innovations.log_likelihood
+            scores["log_likelihood"] = needed(
+                cycle.estimate.log_likelihood, "log_likelihood", "A study of a Record"
+            )
         else:
-            scores["rmse"] = diagnostics.error(*cycle[:3])
+            scores["rmse"] = evaluate(diagnostics.error, cycle)
         for name, statistic in self.statistics.items():
             value = jnp.asarray(evaluate(statistic, cycle))
             scores[name] = value.astype(jnp.result_type(value, scores["spread"]))
@@ -142,34 +155,31 @@ class Job(eqx.Module):
 
 @eqx.filter_jit  # so that its shapes are traced once
 def _first_scores(job: Job) -> dict[str, Array]:
-    start = job.plan.start(job.filt, job.key)
-    return job.scores(job.plan.step(job.filt, start, jnp.asarray(0))[1])
+    first = jnp.asarray(0)
+    ended = job.plan.feed.cycle(job.filt, job.plan.start(job.filt, job.key), first)
+    return job.scores(job.plan.cycle_of(job.filt, Analysis(first, *ended)))
 
 
 def realize(job: Job, item: tuple[Array, list[Array]]) -> Study:
     """Run and score one realization."""
     number, values = item
-    filt, plan, key = (
-        replace_leaves(job.filt, job.varied, values),
-        job.plan,
-        fold(job.key, number),
-    )
-    cycles = len(plan.times)
+    filt, plan = replace_leaves(job.filt, job.varied, values), job.plan
+    key, cycles = fold(job.key, number), plan.cycles
 
-    def step(carry: tuple[Realization, Any], row: Array) -> tuple[Any, Any]:
-        now, cycle = plan.step(filt, carry[0], row)
-        scores = job.scores(cycle)
-        counted = row >= plan.burn_in
+    def reduce(totals: dict[str, Any], analysis: Analysis) -> tuple[Any, Any]:
+        scores = job.scores(plan.cycle_of(filt, analysis))
+        counted = analysis.cycle >= plan.burn_in
         totals = {
-            name: _add(carry[1][name], jnp.where(counted, x, 0))
-            for name, x in scores.items()
+            name: _add(totals[name], jnp.where(counted, x, 0)) for name, x in scores.items()
         }
-        return (now, totals), scores if job.series else None
+        return totals, scores if job.series else None
 
-    start = plan.start(filt, key)
     shapes = eqx.filter_eval_shape(_first_scores, job)
     zeros = {name: (jnp.zeros(x.shape, x.dtype),) * 2 for name, x in shapes.items()}
-    (end, totals), series = checkpointed_scan(step, (start, zeros), cycles)
+    end, totals, series = scan_cycles(
+        filt, plan.feed, plan.start(filt, key), reduce, zeros, cycles
+    )
+    series = jax.tree.map(lambda x: x[plan.lag :], series)
 
     means = {name: total / (cycles - plan.burn_in) for name, (total, _) in totals.items()}
     rmse, spread, status = means.pop("rmse", None), means.pop("spread"), end.state.status

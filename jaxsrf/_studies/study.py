@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, UInt32
 
-from .._base.tables import Table, Tabular, format_cell
-from .._filtering.state import Status
+from .._cycle.state import Status
+from .._tables import Table, Tabular, format_cell
 
 _MOST_ROWS = 8  # of one statistic in a printed table
 
@@ -107,7 +107,7 @@ class Study(Tabular, eqx.Module):
         count, lost = len(self.diverged), int(self.diverged.sum())
         left_out = ", which the table leaves out" if lost else ""
         notes.append(f"Diverged: {lost} of {count} ({lost / count:.1%}){left_out}.")
-        if count > 1 and np.all(self.spread == self.spread[0]):
+        if count > 1 and all(np.all(x == x[0]) for x in self._scores().values()):
             notes.append("Nothing is random here, so every realization is the same run.")
         if not np.all(self.status.ok):
             notes.append(str(self.status))

@@ -9,15 +9,17 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from .._base.arrays import as_count, as_floats
-from .._base.keys import as_key
-from .._base.leaves import check_leaves, describe_leaves
-from .._base.picking import pick_leaves, replace_leaves
-from .._base.tables import Table, Tabular
-from .._filtering.filter import EnsembleFilter, check_is_filter
-from ..experiments._base import AbstractExperiment, prepare
+from .._cycle.filter import AbstractFilter, check_is_filter, default_parameters
+from .._inputs.arrays import as_count, as_floats
+from .._localization.localization import with_reach
+from .._parameters.leaves import check_leaves, describe_leaves
+from .._parameters.picking import pick_leaves, replace_leaves
+from .._random.keys import as_key
+from .._tables import Table, Tabular
+from ..experiments._base import AbstractExperiment
 from .devices import Progress, check_is_progress
 from .monte_carlo import Job, as_statistics
+from .plan import prepare
 from .study import Study
 
 
@@ -112,24 +114,26 @@ class Sweep(Tabular, eqx.Module):
 
 
 def sweep(
-    filt: EnsembleFilter,
+    filt: AbstractFilter,
     experiment: AbstractExperiment,
     *,
     values: Any,
     members: int | Sequence[int],
     realizations: int,
     key: PRNGKeyArray,
-    where: Callable[[EnsembleFilter], Any] = lambda filt: filt.inflation,
+    where: Callable[[Any], Any] = default_parameters,
     statistics: Mapping[str, Any] | None = None,
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: Progress | None = None,
+    lag: int = 0,
+    analysis_times: Any = None,
 ) -> Sweep:
     """Run a study at each point of a grid, compiling once for each ensemble size.
 
-    `where` picks leaves of the filter, inflation by default. `values` holds the values of
-    that leaf or, if there are several, a sequence of values for each; the grid is their
-    product. The other arguments are those of `monte_carlo`.
+    `where` picks leaves of the filter, by default its inflation. `values` holds the
+    values of that leaf or, if there are several, a sequence of values for each; the grid is
+    their product. The other arguments are those of `monte_carlo`.
     """
     check_is_filter(filt)
     check_is_progress(progress)
@@ -145,11 +149,11 @@ def sweep(
         for value in axis:
             check_leaves(replace_leaves(filt, [position], [value]))
     widest = replace_leaves(filt, positions, [axis.max(axis=0) for axis in axes])
-    filt = widest._with_reach()
+    filt = with_reach(widest)
 
     points: list[GridPoint] = []
     for index, size in enumerate(sizes):
-        cast, plan, layout = prepare(filt, experiment, size)
+        cast, plan, layout = prepare(filt, experiment, size, lag, analysis_times)
         job = Job(
             cast, plan, as_key(key), as_statistics(statistics), False, tuple(positions)
         )

@@ -1,16 +1,15 @@
 """The problem that every filter solves, and the interface of a solution."""
 
-import abc
 import dataclasses
 from typing import TypeAlias, final
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.leaves import Checked
 from .._linalg.axes import refuse_derivative
 from .._linalg.factor import AbstractFactor, factorize
 from .._linalg.products import Matrix, dense
+from .._parameters.leaves import Checked, check_part, parts_of
 
 Solution: TypeAlias = tuple[Float[Array, " members"], Matrix]
 
@@ -27,6 +26,8 @@ class Problem(eqx.Module):
         present: `(p,)` which observations count.
         perturbations: `(members, p)` standard normal draws, zero where missing, or None
             without a key. Each belongs to its observation, so local solves agree.
+        taper: `(p,)` each observation's weight at this site, for a transform that
+            `tapers_gain`. Otherwise None, and any taper is already in `S` and `s`.
     """
 
     S: Float[Array, "members obs"]
@@ -34,6 +35,7 @@ class Problem(eqx.Module):
     X: Float[Array, "members state"]
     present: Bool[Array, " obs"]
     perturbations: Float[Array, "members obs"] | None
+    taper: Float[Array, " obs"] | None
     # Shared by the transform and the likelihood. XLA drops it if neither reads it.
     _factor: AbstractFactor
 
@@ -44,71 +46,97 @@ class Problem(eqx.Module):
         X: Array,
         present: Array,
         perturbations: Array | None,
+        taper: Array | None = None,
         _factor: object = None,  # the stale one, which `dataclasses.replace` passes
     ) -> None:
         self.S, self.s, self.X = S, s, X
-        self.present, self.perturbations = present, perturbations
+        self.present, self.perturbations, self.taper = present, perturbations, taper
         self._factor = factorize(S, s)
+
+    @property
+    def factor(self) -> AbstractFactor:
+        """I + SSᵀ factorized, with the methods `weights()`, `root()` and `gain()`."""
+        is_fresh = self._factor.S is self.S and self._factor.s is self.s
+        return self._factor if is_fresh else factorize(self.S, self.s)
 
 
 class AbstractTransform(Checked):
-    """A filter's analysis in ensemble space. A subclass defines `__call__` alone."""
+    """A filter's analysis in ensemble space. A subclass defines `__call__` or `solve`.
 
-    @abc.abstractmethod
+    A transform that holds others in its fields inherits their abilities and refusals.
+    """
+
+    def __check_init__(self) -> None:
+        own, base = type(self), AbstractTransform
+        if own.__call__ is base.__call__ and own.solve is base.solve:
+            raise TypeError(f"{own.__name__} must define __call__(problem, key), or solve.")
+
     def __call__(
         self, problem: Problem, key: PRNGKeyArray | None
     ) -> tuple[Float[Array, " members"], Float[Array, "members members"]]:
         """Return `w` and `T`: the mean gains `w @ X`, and `X` becomes `T @ X`."""
-
-    def _solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
-        """As `__call__`, but T may be identity plus low rank."""
-        return self(problem, key)
-
-    def _why_not_local(self) -> str | None:
-        """Why solving separately at each grid point makes no sense, if it does not."""
-        return None
-
-    def _why_not_smooth(self) -> str | None:
-        """Why derivatives through this transform cannot be trusted, if they cannot."""
-        return None
-
-    def _why_not_sizes(self, members: int, n: int, p: int) -> str | None:
-        """Why it refuses n variables and p observations with these members, if it does."""
-        return None
-
-    def _why_not_kalman_mean(self) -> str | None:
-        """Why w is not meant to be the Kalman filter's, if it is not."""
-        return None
-
-
-class AbstractBuiltIn(AbstractTransform):
-    """A transform that keeps T in low-rank form for the kernel when it can."""
-
-    @abc.abstractmethod
-    def _solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution: ...
-
-    def __call__(self, problem: Problem, key: PRNGKeyArray | None) -> tuple[Array, Array]:
-        factor = problem._factor
-        if factor.S is not problem.S or factor.s is not problem.s:
-            problem = dataclasses.replace(problem)  # edited since it was factorized
-        w, T = self._solve(problem, key)
+        w, T = self.solve(problem, key)
         return w, dense(T)
 
+    def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
+        """As `__call__`, but T may be a `LowRank` or `RankOneSteps`, which saves work."""
+        return self(problem, key)
 
-class AbstractEigenvectorForm(AbstractBuiltIn):
+    def _wrapped(self) -> list["AbstractTransform"]:
+        fields = [getattr(self, field.name) for field in dataclasses.fields(self)]
+        return parts_of(fields, AbstractTransform)
+
+    @property
+    def tapers_gain(self) -> bool:
+        """Whether localization tapers each observation's gain, and not its precision.
+
+        Each site's problem then has a `taper`, and `S` and `s` are as the serial updates
+        by the earlier observations left them.
+        """
+        return any(inner.tapers_gain for inner in self._wrapped())
+
+    @property
+    def acts_everywhere(self) -> bool:
+        """Whether it also moves members at the sites that no observation reaches."""
+        return any(inner.acts_everywhere for inner in self._wrapped())
+
+    def why_not_local(self) -> str | None:
+        """Why solving separately at each site makes no sense, if it does not."""
+        if len({inner.tapers_gain for inner in self._wrapped()}) > 1:
+            return "it joins a transform that tapers the gain with one that does not"
+        return _first([inner.why_not_local() for inner in self._wrapped()])
+
+    def why_not_differentiable(self) -> str | None:
+        """Why derivatives through it cannot be trusted, if they cannot."""
+        return _first([inner.why_not_differentiable() for inner in self._wrapped()])
+
+    def why_not_sizes(self, members: int, n: int, p: int) -> str | None:
+        """Why it refuses n variables and p observations with these members, if it does."""
+        return _first([inner.why_not_sizes(members, n, p) for inner in self._wrapped()])
+
+    def why_not_kalman_mean(self) -> str | None:
+        """Why w is not meant to be the Kalman filter's, if it is not."""
+        return _first([inner.why_not_kalman_mean() for inner in self._wrapped()])
+
+
+def _first(reasons: list[str | None]) -> str | None:
+    return next(filter(None, reasons), None)
+
+
+class AbstractEigenvectorForm(AbstractTransform):
     """A transform that depends on single eigenvectors, which jump as eigenvalues cross."""
 
-    def _why_not_local(self) -> str:
+    def why_not_local(self) -> str:
         return "its eigenvectors would mix the members differently at neighbouring points"
 
-    def _why_not_smooth(self) -> str:
+    def why_not_differentiable(self) -> str:
         return "it depends on single eigenvectors, which jump where eigenvalues cross"
 
     def _frozen(self, matrix: Array) -> Array:
         """The matrix, for a decomposition whose derivative must be an error."""
         return refuse_derivative(
             matrix,
-            f"{type(self).__name__} has no derivative: {self._why_not_smooth()}. "
+            f"{type(self).__name__} has no derivative: {self.why_not_differentiable()}. "
             "Differentiate through ETKF(), which has the same Kalman update.",
         )
 
@@ -125,10 +153,4 @@ def check_switches(transform: AbstractTransform, *names: str) -> None:
 
 def check_is_transform(transform: object) -> None:
     """Raise unless this is an instance of `AbstractTransform`."""
-    if not isinstance(transform, AbstractTransform):
-        is_class = isinstance(transform, type)
-        hint = " Add parentheses to make an instance." if is_class else ""
-        raise TypeError(
-            "transform must be an AbstractTransform, such as srf.ETKF(), but is "
-            f"{transform!r}.{hint}"
-        )
+    check_part("transform", transform, AbstractTransform, "srf.ETKF()", optional=False)

@@ -5,11 +5,11 @@ from typing import final
 from jaxtyping import PRNGKeyArray
 
 from .._linalg.products import LowRank, dot, identity_like
-from .base import AbstractBuiltIn, Problem, Solution
+from .base import AbstractTransform, Problem, Solution
 
 
 @final
-class DEnKF(AbstractBuiltIn):
+class DEnKF(AbstractTransform):
     """Update the anomalies with half of the Kalman gain (Sakov and Oke 2008a).
 
         T = I − ½ SSᵀ(I + SSᵀ)⁻¹
@@ -18,8 +18,8 @@ class DEnKF(AbstractBuiltIn):
     acts as a built-in inflation.
     """
 
-    def _solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
-        factor = problem._factor
+    def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
+        factor = problem.factor
         Z = factor.root()
         if isinstance(Z, LowRank):
             return factor.weights(), LowRank(-problem.S / 2, factor.gain())

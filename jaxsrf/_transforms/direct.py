@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._linalg.inverse_root import inverse_root
 from .._linalg.lapack import cholesky
 from .._linalg.products import dot, identity_like
-from .base import AbstractBuiltIn, Problem, Solution, check_switches
+from .base import AbstractTransform, Problem, Solution, check_switches
 
 
 @final
-class Direct(AbstractBuiltIn):
+class Direct(AbstractTransform):
     """Form the square root condition, and take a root of it (Tippett et al. 2003).
 
         w = SD⁻¹s        TᵀT = I − SD⁻¹Sᵀ        D = SᵀS + I
@@ -32,7 +32,7 @@ class Direct(AbstractBuiltIn):
     def __check_init__(self) -> None:
         check_switches(self, "cholesky")
 
-    def _solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
+    def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
         S = problem.S
         _, inverse = cholesky(dot(S.T, S) + identity_like(S.T))
         V = dot(S, inverse.T)

@@ -26,10 +26,10 @@ class EAKF(AbstractEigenvectorForm):
     augmented with the predicted observations, and is still an exact square root.
     """
 
-    def _solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
+    def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
         W = from_centred_basis(leading_axes(to_centred_basis(self._frozen(problem.X))))
         C = principal_axes(dot(W.T, self._frozen(problem.S)), problem.present)
         C = jnp.where(jnp.diag(C) < 0, -C, C)
-        root = dense(problem._factor.root())
+        root = dense(problem.factor.root())
         turn = dot(W, dot(C.T - identity_like(C), dot(W.T, root)))
-        return problem._factor.weights(), root + turn
+        return problem.factor.weights(), root + turn

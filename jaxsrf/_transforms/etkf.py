@@ -4,11 +4,11 @@ from typing import final
 
 from jaxtyping import PRNGKeyArray
 
-from .base import AbstractBuiltIn, Problem, Solution
+from .base import AbstractTransform, Problem, Solution
 
 
 @final
-class ETKF(AbstractBuiltIn):
+class ETKF(AbstractTransform):
     """The symmetric square root (Wang, Bishop and Julier 2004; Sakov and Oke 2008).
 
         w = (I + SSᵀ)⁻¹Ss        T = (I + SSᵀ)^-½
@@ -16,5 +16,5 @@ class ETKF(AbstractBuiltIn):
     It is unbiased, smooth everywhere, and of all square roots the closest to I.
     """
 
-    def _solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
-        return problem._factor.weights(), problem._factor.root()
+    def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
+        return problem.factor.weights(), problem.factor.root()

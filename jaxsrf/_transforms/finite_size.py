@@ -7,18 +7,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.leaves import tunable
-from .._base.ranges import Positive
 from .._linalg.factor import factorize
 from .._linalg.lapack import one_at_a_time
 from .._linalg.products import dense, dot
-from .base import AbstractBuiltIn, Problem, Solution
+from .._parameters.leaves import tunable
+from .._parameters.ranges import Positive
+from .base import AbstractTransform, Problem, Solution
 
 _MAX_STEPS = 200  # doubling and then bisection cover any float in fewer
 
 
 @final
-class FiniteSize(AbstractBuiltIn):
+class FiniteSize(AbstractTransform):
     """The EnKF-N of Bocquet (2011), which needs no inflation for sampling error.
 
     Allowing for the error in the ensemble's own moments gives the prior heavy tails:
@@ -47,12 +47,12 @@ class FiniteSize(AbstractBuiltIn):
                 f"FiniteSize's certainty must be one number, but has shape {shape}."
             )
 
-    def _solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
+    def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
         scale = jnp.sqrt(_inflation(problem.S, problem.s, self.certainty * len(problem.S)))
         factor = factorize(scale * problem.S, problem.s)
         return scale * factor.weights(), scale * dense(factor.root())
 
-    def _why_not_kalman_mean(self) -> str:
+    def why_not_kalman_mean(self) -> str:
         return "it inflates the prior"
 
 

@@ -4,17 +4,17 @@ from typing import final
 
 from jaxtyping import PRNGKeyArray
 
-from .base import AbstractBuiltIn, Problem, Solution
+from .base import AbstractTransform, Problem, Solution
 from .etkf import ETKF
 
 
 @final
-class LeftMultiplied(AbstractBuiltIn):
+class LeftMultiplied(AbstractTransform):
     """Each anomaly x becomes (I − KH)^½x (Sakov and Oke 2008).
 
     For a linear H that gives exactly the members of `ETKF`. So it is computed as `ETKF`,
     which forms no n × n matrix and also serves a nonlinear operator.
     """
 
-    def _solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
-        return ETKF()._solve(problem, key)
+    def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
+        return ETKF().solve(problem, key)

@@ -34,7 +34,7 @@ class OneSidedETKF(AbstractEigenvectorForm):
     def __check_init__(self) -> None:
         check_switches(self, "svd")
 
-    def _solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
+    def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
         C = principal_axes(self._frozen(problem.S), problem.present)
         if key is not None:
             flip = jax.random.uniform(key, (len(C),), jnp.float32) < 0.5
@@ -42,4 +42,4 @@ class OneSidedETKF(AbstractEigenvectorForm):
                 flip &= jnp.arange(len(C)) < problem.present.sum()
             C = jnp.where(flip, -C, C)
         # Cᵀ(I + SSᵀ)^-½ is the same T, and stays a square root however inexact C is.
-        return problem._factor.weights(), dot(C.T, dense(problem._factor.root()))
+        return problem.factor.weights(), dot(C.T, dense(problem.factor.root()))

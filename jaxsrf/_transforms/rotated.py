@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.keys import fold, require_key
 from .._linalg.basis import lift
 from .._linalg.lapack import one_at_a_time
-from .._linalg.products import dense, dot
+from .._linalg.products import dot
+from .._random.keys import fold, require_key
 from .base import (
-    AbstractBuiltIn,
     AbstractTransform,
     Problem,
     Solution,
@@ -23,7 +22,7 @@ from .base import (
 
 
 @final
-class Rotated(AbstractBuiltIn):
+class Rotated(AbstractTransform):
     """`transform`, then a rotation drawn uniformly at each analysis (Sakov and Oke 2008).
 
     A mean-preserving rotation fixes **1**, so it changes neither the mean nor the
@@ -38,33 +37,15 @@ class Rotated(AbstractBuiltIn):
         check_is_transform(self.transform)
         check_switches(self, "mean_preserving")
 
-    def _solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
-        rotation = self._rotation(key, len(problem.S), problem.S.dtype)
-        w, T = self.transform._solve(problem, self._inner_key(key))
-        return w, dot(rotation, dense(T))
+    def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
+        key, members, dtype = require_key(key, "Rotated"), len(problem.S), problem.S.dtype
+        rotation = _haar(fold(key, 0), members - self.mean_preserving, dtype)
+        w, T = self.transform(problem, fold(key, 1))
+        return w, dot(lift(rotation) if self.mean_preserving else rotation, T)
 
-    def _rotation(
-        self, key: PRNGKeyArray | None, members: int, dtype: DTypeLike
-    ) -> Float[Array, "members members"]:
-        key = fold(require_key(key, "Rotated"), 0)
-        if self.mean_preserving:
-            return lift(_haar(key, members - 1, dtype))
-        return _haar(key, members, dtype)
-
-    def _inner_key(self, key: PRNGKeyArray | None) -> PRNGKeyArray | None:
-        return None if key is None else fold(key, 1)
-
-    def _why_not_local(self) -> str | None:
-        return self.transform._why_not_local()
-
-    def _why_not_smooth(self) -> str | None:
-        return self.transform._why_not_smooth()
-
-    def _why_not_sizes(self, members: int, n: int, p: int) -> str | None:
-        return self.transform._why_not_sizes(members, n, p)
-
-    def _why_not_kalman_mean(self) -> str | None:
-        return self.transform._why_not_kalman_mean()
+    @property
+    def acts_everywhere(self) -> bool:
+        return True  # every site must turn alike, or members would tear at the seams
 
 
 def _haar(key: PRNGKeyArray, size: int, dtype: DTypeLike) -> Float[Array, "size size"]:

@@ -2,12 +2,13 @@
 
 from typing import final
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._linalg.products import dot, identity_like
-from .base import AbstractBuiltIn, Problem, Solution
+from .._linalg.products import RankOneSteps, dot, identity_like
+from .base import AbstractTransform, Problem, Solution
 
 
 def serial_gains(y: Float[Array, " members"]) -> tuple[Array, Array]:
@@ -18,7 +19,7 @@ def serial_gains(y: Float[Array, " members"]) -> tuple[Array, Array]:
 
 
 @final
-class Serial(AbstractBuiltIn):
+class Serial(AbstractTransform):
     """One whitened observation after another (Whitaker and Hamill 2002).
 
         T = Tₚ ⋯ T₁        Tⱼ = I − yyᵀ/(d + √d)        d = yᵀy + 1
@@ -28,7 +29,14 @@ class Serial(AbstractBuiltIn):
     tapers the gain of each observation, where the other filters taper its precision.
     """
 
-    def _solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
+    @property
+    def tapers_gain(self) -> bool:
+        return True
+
+    def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
+        if problem.taper is not None:
+            return _with_tapered_gains(problem.S.T, problem.s, problem.taper)
+
         def assimilate(
             carry: tuple[Array, Array], row: tuple[Array, Array]
         ) -> tuple[tuple[Array, Array], None]:
@@ -42,3 +50,18 @@ class Serial(AbstractBuiltIn):
         identity = identity_like(problem.S)
         start = jnp.zeros_like(identity[0]), identity
         return lax.scan(assimilate, start, (problem.S.T, problem.s))[0]
+
+
+def _with_tapered_gains(
+    Y: Float[Array, "obs members"], s: Float[Array, " obs"], taper: Float[Array, " obs"]
+) -> Solution:
+    """The update of one site, where row j of Y has been through the updates before it."""
+    mean_gain, root_gain = (taper * gain for gain in jax.vmap(serial_gains)(Y))
+
+    def step_back(w: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        y, shift, root_gain = row
+        return w + (shift - root_gain * dot(w, y)) * y, None
+
+    rows = Y, mean_gain * s, root_gain
+    w, _ = lax.scan(step_back, jnp.zeros(Y.shape[1], Y.dtype), rows, reverse=True)
+    return w, RankOneSteps(-root_gain[:, None] * Y, Y)

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.ensembles import anomalies
-from .._base.keys import require_key
 from .._linalg.axes import leading_axes
 from .._linalg.basis import from_centred_basis, to_centred_basis
 from .._linalg.lapack import pseudo_inverse
 from .._linalg.products import LowRank, dot
-from .base import AbstractBuiltIn, Problem, Solution, check_switches
+from .._random.keys import require_key
+from .._states.ensembles import anomalies
+from .base import AbstractTransform, Problem, Solution, check_switches
 
 
 @final
-class Stochastic(AbstractBuiltIn):
+class Stochastic(AbstractTransform):
     """Each member assimilates its own perturbed observation (Burgers et al. 1998).
 
         w = SD⁻¹s        T = I + (E − S)D⁻¹Sᵀ        D = SᵀS + I
@@ -56,9 +56,9 @@ class Stochastic(AbstractBuiltIn):
                 "inverts the perturbations' own covariance: pass sample_R=True too."
             )
 
-    def _solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
-        S, factor = problem.S, problem._factor
-        if reason := self._why_not_sizes(len(S), problem.X.shape[1], len(problem.s)):
+    def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
+        S, factor = problem.S, problem.factor
+        if reason := self.why_not_sizes(len(S), problem.X.shape[1], len(problem.s)):
             raise ValueError(f"Stochastic refuses these sizes: {reason}.")
         require_key(key, "Stochastic")
         E = self._perturbations(problem)
@@ -96,7 +96,7 @@ class Stochastic(AbstractBuiltIn):
             return from_centred_basis(dot(S, inverse, inverse.T)).T
         return from_centred_basis(inverse[:, : len(S)].T).T
 
-    def _why_not_sizes(self, members: int, n: int, p: int) -> str | None:
+    def why_not_sizes(self, members: int, n: int, p: int) -> str | None:
         freedom = members - 1 - (n if self.orthogonal else 0)
         if freedom < 1:
             return (
@@ -118,12 +118,12 @@ class Stochastic(AbstractBuiltIn):
             )
         return None
 
-    def _why_not_local(self) -> str | None:
+    def why_not_local(self) -> str | None:
         if self.orthogonal:
             return "orthogonal perturbations of one observation would differ between points"
         return None
 
-    def _why_not_kalman_mean(self) -> str | None:
+    def why_not_kalman_mean(self) -> str | None:
         return "its gain uses the sample R" if self.sample_R else None
 
 

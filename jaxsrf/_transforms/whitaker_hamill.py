@@ -5,13 +5,13 @@ from typing import final
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
-from .base import AbstractBuiltIn, Problem, Solution, check_switches
+from .base import AbstractTransform, Problem, Solution, check_switches
 from .etkf import ETKF
 from .serial import Serial
 
 
 @final
-class WhitakerHamill(AbstractBuiltIn):
+class WhitakerHamill(AbstractTransform):
     """The filter of Whitaker and Hamill (2002), for all observations at once.
 
         Tᵀ = I − S(√Dᵀ)⁻¹(√D + I)⁻¹Sᵀ        √D√Dᵀ = D = SᵀS + I
@@ -28,5 +28,5 @@ class WhitakerHamill(AbstractBuiltIn):
     def __check_init__(self) -> None:
         check_switches(self, "cholesky")
 
-    def _solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
-        return (Serial() if self.cholesky else ETKF())._solve(problem, key)
+    def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
+        return (Serial() if self.cholesky else ETKF()).solve(problem, key)

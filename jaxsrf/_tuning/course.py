@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Self
 
-from .._base.arrays import as_count
+from .._inputs.arrays import as_count
 
 _WINDOW = 50  # cycles: long enough for the spread to respond, too short for chaos to
 _LONGEST_WHOLE = 128  # cycles: up to here, one window takes in the whole experiment

@@ -1,5 +1,6 @@
 """The compiled part of tuning: realizations side by side, scored over a stretch of rows."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,13 +13,14 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import diagnostics, losses
-from .._base.keys import Stream, fold
-from .._base.loops import checkpointed_scan
-from .._filtering.filter import EnsembleFilter
+from .. import losses
+from .._cycle.feeds import Realization
+from .._cycle.filter import AbstractFilter
+from .._cycle.scan import Analysis, scan_cycles
+from .._random.keys import Stream, fold
 from .._studies.devices import gathered, over_devices
+from .._studies.plan import Plan
 from ..diagnostics import Cycle
-from ..experiments._base import AbstractPlan, Realization
 from .parameters import Coordinates
 
 Loss = Callable[[Cycle], Array]
@@ -43,76 +45,71 @@ class Scores(NamedTuple):
 class Objective(eqx.Module):
     """The loss of a filter on an experiment, as a function of unconstrained numbers."""
 
-    filt: EnsembleFilter
+    filt: AbstractFilter
     coordinates: Coordinates
-    plan: AbstractPlan
+    plan: Plan
     loss: Loss
     lanes: int = eqx.field(static=True)
     mesh: Mesh = eqx.field(static=True)
 
-    def filter(self, free: Numbers) -> EnsembleFilter:
+    def filter(self, free: Numbers) -> AbstractFilter:
         """The filter at these numbers, in the ensemble's dtype."""
         return self.coordinates.apply(self.filt, free, self.plan.threshold.dtype)
 
-    def accumulate(
-        self,
-        filt: EnsembleFilter,
-        carry: tuple[Realization, Scores],
-        row: Array,
-        first: Array,
-    ) -> tuple[Realization, Scores]:
-        """Run one cycle, and add its scores to the totals if it is at or after `first`."""
-        now, cycle = self.plan.step(filt, carry[0], row)
+    def scores(self, filt: AbstractFilter, analysis: Analysis) -> Scores:
+        """Those of one cycle. A filter with no innovations is taken to be on track."""
+        cycle = self.plan.cycle_of(filt, analysis)
         loss = jnp.asarray(self.loss(cycle))
         if loss.ndim:
             raise ValueError(f"loss returned shape {loss.shape}, but must return a scalar.")
-        present = ~jnp.isnan(cycle.innovations.residual)
-        residual = jnp.where(present, cycle.innovations.residual, 0)
-        variance = jnp.where(present, cycle.innovations.variance, 1)
-        R = self.plan.observe(carry[0].truth, now.key, row)[1].R
-        R = filt.R_scale * (jnp.diag(R) if R.ndim == 2 else R)
-        trusted = jnp.where(present, cycle.obs_weight, 0)
-        misfit = jnp.sum(trusted * residual**2 / variance) / jnp.maximum(present.sum(), 1)
-        sensitivity = jnp.sum(jnp.where(present, 1 - R / variance, 0))
-        error = 0.0 if cycle.truth is None else diagnostics.error(*cycle[:3])
-        others = lax.stop_gradient(
-            (losses.innovation_nll(cycle), misfit, sensitivity, error)
+        nll = (
+            loss if cycle.estimate.log_likelihood is None else losses.innovation_nll(cycle)
         )
-        totals = jax.tree.map(
-            lambda total, x: total + jnp.where(row >= first, x, 0).astype(total.dtype),
-            carry[1],
-            Scores(loss, *others),
-        )
-        return now, totals
-
-    def zeros(self) -> Scores:
-        """Totals before any cycle."""
-        return Scores(*jnp.zeros(len(Scores._fields), self.plan.threshold.dtype))
+        misfit, sensitivity = jnp.ones(()), jnp.zeros(())
+        if cycle.innovations is not None:
+            present = ~jnp.isnan(cycle.innovations.residual)
+            residual = jnp.where(present, cycle.innovations.residual, 0)
+            variance = jnp.where(present, cycle.innovations.variance, 1)
+            trusted = jnp.where(
+                present, 1 if cycle.obs_weight is None else cycle.obs_weight, 0
+            )
+            misfit = jnp.sum(trusted * residual**2 / variance) / jnp.maximum(
+                present.sum(), 1
+            )
+            R = analysis.observation.error.variances
+            sensitivity = jnp.sum(jnp.where(present, 1 - R / variance, 0))
+        error = 0.0 if cycle.truth is None else losses.rmse(cycle)
+        return Scores(loss, *lax.stop_gradient((nll, misfit, sensitivity, error)))
 
     def window(
-        self, free: Numbers, now: Realization, row: Array, first: Array, length: int
+        self, free: Numbers, now: Realization, row: Array, first: Array, length: Array | int
     ) -> tuple[Realization, Scores]:
-        """Run `length` rows from `row`, differentiably."""
-        filt = self.filter(free)
+        """Run `length` cycles from `row`, and average their scores from `first` on."""
+        filt, plan = self.filter(free), self.plan
 
-        def step(carry: tuple[Realization, Scores], offset: Array) -> tuple[Any, None]:
-            return self.accumulate(filt, carry, row + offset, first), None
+        def add(totals: Scores, analysis: Analysis) -> tuple[Scores, None]:
+            terms = (
+                jnp.where(analysis.cycle >= first, x, 0)
+                for x in self.scores(filt, analysis)
+            )
+            return Scores(
+                *(a + x.astype(a.dtype) for a, x in zip(totals, terms, strict=True))
+            ), None
 
-        (now, totals), _ = checkpointed_scan(step, (now, self.zeros()), length)
-        return now, _means(now, totals, row + length - first)
+        zeros = Scores(*jnp.zeros(len(Scores._fields), plan.threshold.dtype))
+        now, totals, _ = scan_cycles(
+            filt, plan.feed, plan.resumed(now, row), add, zeros, length, row
+        )
+        # Adding NaN, where selecting it would pass a finite gradient off as sound.
+        failed, count = jnp.where(now.state.status.ok, 0, jnp.nan), row + length - first
+        return now, Scores(*(total / jnp.maximum(count, 1) + failed for total in totals))
 
     def uses_forward_mode(self) -> bool:
         """Forward mode for a few parameters, unless the model's adjoint decides."""
-        adjoint = getattr(self.filt.model, "options", {}).get("adjoint")
+        adjoint = getattr(getattr(self.filt, "model", None), "options", {}).get("adjoint")
         if isinstance(adjoint, diffrax.DirectAdjoint | None):
             return self.coordinates.size <= _MOST_FORWARD
         return isinstance(adjoint, diffrax.ForwardMode)
-
-
-def _means(now: Realization, totals: Scores, count: Array) -> Scores:
-    # Adding NaN, where selecting it would pass a finite gradient off as sound.
-    failed = jnp.where(now.state.status.ok, 0, jnp.nan)
-    return Scores(*(total / jnp.maximum(count, 1) + failed for total in totals))
 
 
 @eqx.filter_jit
@@ -133,14 +130,7 @@ def start(objective: Objective, free: Numbers, key: PRNGKeyArray) -> Realization
 def _advance(objective: Objective, free: Numbers, lanes: Realization, rows: Numbers) -> Any:
     def one(shared: tuple[Objective, Array, Array], now: Realization) -> Any:
         objective, free, (row, first, stop) = shared
-        filt = objective.filter(free)
-        now, totals = lax.fori_loop(
-            row,
-            stop,
-            lambda i, carry: objective.accumulate(filt, carry, i, first),
-            (now, objective.zeros()),
-        )
-        return now, _means(now, totals, stop - first)
+        return objective.window(free, now, row, first, stop - row)
 
     return over_devices(one, objective.mesh, (objective, free, rows), lanes)
 
@@ -200,7 +190,9 @@ def replace_lost(
     lanes = jax.tree.map(lambda leaf: leaf[source], lanes)
     keys = jnp.where(source == own, lanes.key, jax.vmap(lambda lane: fold(key, lane))(own))
     state = lanes.state._replace(key=jax.vmap(lambda key: fold(key, Stream.FILTER))(keys))
-    replaced: Realization = gathered(Realization(state, lanes.truth, keys), mesh)
+    replaced: Realization = gathered(
+        dataclasses.replace(lanes, state=state, key=keys), mesh
+    )
     return replaced
 
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import as_floats, concrete, first_entry, widest_float
-from .._base.leaves import describe_leaves
-from .._base.picking import pick_leaves, replace_leaves
-from .._base.ranges import AbstractRange, Real
-from .._filtering.filter import EnsembleFilter, check_is_filter
+from .._cycle.filter import AbstractFilter, check_is_filter, default_parameters
+from .._inputs.arrays import as_floats, concrete, first_entry, widest_float
+from .._parameters.leaves import describe_leaves
+from .._parameters.picking import pick_leaves, replace_leaves
+from .._parameters.ranges import AbstractRange, Real
 
-Where = Callable[[EnsembleFilter], Any]
+Where = Callable[[Any], Any]
 
 _RELATIVE_SCALE = 0.15
 
@@ -76,7 +76,7 @@ class Coordinates(eqx.Module):
             for i, part in enumerate(parts)
         ]
 
-    def apply(self, filt: EnsembleFilter, free: Array, dtype: Any = None) -> EnsembleFilter:
+    def apply(self, filt: AbstractFilter, free: Array, dtype: Any = None) -> AbstractFilter:
         """The filter with these numbers for its leaves."""
         values = [value.astype(dtype or value.dtype) for value in self.values(free)]
         return replace_leaves(filt, self.positions, values)
@@ -87,7 +87,7 @@ class Coordinates(eqx.Module):
         return np.repeat([describe(allowed) for allowed in self.ranges], sizes)
 
 
-def coordinates_of(filt: EnsembleFilter, where: Where) -> tuple[Array, Coordinates]:
+def coordinates_of(filt: AbstractFilter, where: Where) -> tuple[Array, Coordinates]:
     """The picked leaves as a vector, and the way back."""
     check_is_filter(filt)
     positions, described = pick_leaves(filt, where), describe_leaves(filt)
@@ -119,10 +119,10 @@ def coordinates_of(filt: EnsembleFilter, where: Where) -> tuple[Array, Coordinat
 
 @final
 class _Rebuild(eqx.Module):
-    filt: EnsembleFilter
+    filt: AbstractFilter
     coordinates: Coordinates
 
-    def __call__(self, params: Float[Array, " parameters"]) -> EnsembleFilter:
+    def __call__(self, params: Float[Array, " parameters"]) -> AbstractFilter:
         if jnp.shape(params) != (self.coordinates.size,):
             raise ValueError(
                 f"params has shape {jnp.shape(params)}, but {self.coordinates.names} need "
@@ -131,14 +131,9 @@ class _Rebuild(eqx.Module):
         return self.coordinates.apply(self.filt, jnp.asarray(params))
 
 
-def inflation(filt: EnsembleFilter) -> Any:
-    """What is tuned unless `where` says otherwise."""
-    return filt.inflation
-
-
 def parameters(
-    filt: EnsembleFilter, where: Where = inflation
-) -> tuple[Float[Array, " parameters"], Callable[[Array], EnsembleFilter]]:
+    filt: AbstractFilter, where: Where = default_parameters
+) -> tuple[Float[Array, " parameters"], Callable[[Array], AbstractFilter]]:
     """The leaves that `where` picks as a vector, and a function back to a filter.
 
     Every vector gives a filter whose leaves are within their ranges, and a change of one

@@ -7,8 +7,8 @@ from typing import NamedTuple, final
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._base.tables import Table, Tabular, format_cell
-from .._filtering.filter import EnsembleFilter
+from .._cycle.filter import AbstractFilter
+from .._tables import Table, Tabular, format_cell
 
 
 class History(NamedTuple):
@@ -56,7 +56,7 @@ class Tuned(Tabular):
         notes: what the scores were measured on, and anything that went wrong.
     """
 
-    filter: EnsembleFilter
+    filter: AbstractFilter
     improved: bool
     start: dict[str, np.ndarray]
     values: dict[str, np.ndarray]

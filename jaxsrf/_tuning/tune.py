@@ -12,14 +12,18 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from .. import losses
-from .._base.arrays import as_count
-from .._base.keys import as_key, fold
-from .._base.leaves import cast_leaves
-from .._base.picking import replace_leaves
-from .._base.ranges import Interval
-from .._filtering.filter import EnsembleFilter
+from .._cycle.filter import AbstractFilter, default_parameters
+from .._inputs.arrays import as_count
+from .._kernel.localization import is_localized
+from .._localization.localization import with_reach
+from .._parameters.leaves import cast_leaves, parts_of
+from .._parameters.picking import replace_leaves
+from .._parameters.ranges import Interval
+from .._random.keys import as_key, fold
 from .._studies.devices import Progress, as_mesh, check_is_progress
-from ..experiments._base import AbstractExperiment, prepare
+from .._studies.plan import Plan, prepare
+from .._transforms.base import AbstractTransform
+from ..experiments._base import AbstractExperiment
 from ..experiments._twin import Twin
 from . import lanes as compiled
 from . import verdict
@@ -27,7 +31,7 @@ from .course import Course
 from .descent import descend
 from .lanes import Loss, Objective, Scores
 from .margin import add_margin
-from .parameters import Coordinates, Where, coordinates_of, inflation
+from .parameters import Coordinates, Where, coordinates_of
 from .polish import polish
 from .result import History, Tuned
 from .uncertainty import standard_errors
@@ -40,11 +44,11 @@ _SMALL_NETWORK = 64  # observations: listing them all is cheaper than compiling 
 
 
 def tune(
-    filt: EnsembleFilter,
+    filt: AbstractFilter,
     experiment: AbstractExperiment,
     members: int,
     key: PRNGKeyArray,
-    where: Where = inflation,
+    where: Where = default_parameters,
     loss: Loss = losses.innovation_nll,
     optimizer: optax.GradientTransformation | None = None,
     *,
@@ -55,6 +59,8 @@ def tune(
     margin: float | None = None,
     devices: Sequence[Any] | None = None,
     progress: Progress | None = None,
+    lag: int = 0,
+    analysis_times: Any = None,
 ) -> Tuned:
     """Set leaves of a filter by gradient descent through its cycle.
 
@@ -63,7 +69,8 @@ def tune(
         experiment: a `Twin` or a `Record`.
         members: the size of the ensemble.
         key: the source of all realizations.
-        where: picks the leaves, such as `lambda f: (f.inflation, f.R_scale)`.
+        where: picks the leaves, such as `lambda f: (f.inflation, f.R_scale)`. By default
+            they are the filter's `default_parameters`: for the built-in ones, inflation.
         loss: a function of a `Cycle`, to be minimised. The default needs no truth.
         optimizer: an optax optimizer with no line search, which sees the numbers of
             `parameters`. The default is Adam with a decaying rate.
@@ -82,25 +89,24 @@ def tune(
             recovers.
         devices: where to run; all of JAX's devices by default.
         progress: called as `progress(done, total)` after each step.
+        lag: as in `monte_carlo`. Only a loss that reads the state can tell the difference.
+        analysis_times: as in `monte_carlo`.
 
     Returns:
         The tuned filter with its evidence. If tuning made the held-out loss worse, by more
         than its margin explains, the result says so and holds the starting filter.
     """
     initial, coordinates = coordinates_of(filt, where)
-    is_local = filt.localization is not None
+    is_local = is_localized(filt)
     if margin is None:
         margin = 0.005 if is_local else 0.01
     _check_options(filt, loss, optimizer, margin)
     check_is_progress(progress)
     steps = None if steps is None else as_count(steps, "steps")
-    objective = _objective(
-        filt, experiment, members, coordinates, loss, realizations, devices
-    )
+    cast, plan, _ = prepare(filt, experiment, members, lag, analysis_times)
+    objective = _objective(cast, plan, coordinates, loss, realizations, devices)
     is_twin, origin = isinstance(experiment, Twin), np.asarray(initial)
-    course = Course.of(
-        len(objective.plan.times), experiment.burn_in, is_twin, is_local, window, holdout
-    )
+    course = Course.of(plan.cycles, int(plan.burn_in), is_twin, is_local, window, holdout)
     descent_key, margin_key, judging_key = (
         fold(as_key(key), _TUNING_STREAM, i) for i in range(3)
     )
@@ -108,7 +114,6 @@ def tune(
     bounded = coordinates.per_entry(lambda allowed: isinstance(allowed, Interval))
     free = np.where(bounded, np.clip(origin, -_LOGIT_EDGE, _LOGIT_EDGE), origin)
     # A loss that looks ahead must not see the held-out rows.
-    plan = objective.plan
     objective = dataclasses.replace(objective, plan=plan.hiding_from(course.stop))
     objective = _fit_reach(objective, free)
     descent = descend(
@@ -149,7 +154,7 @@ def tune(
     held_out = verdict.summarize(after, threshold)
     idle = coordinates.names_without(descent.informed)
     return Tuned(
-        filter=tuned._with_reach() if improved else filt,
+        filter=with_reach(tuned) if improved else filt,
         improved=improved,
         start={name: start[name] for name in coordinates.names},
         values={name: values[name] for name in coordinates.names},
@@ -172,12 +177,13 @@ def tune(
     )
 
 
-def _check_options(filt: EnsembleFilter, loss: Any, optimizer: Any, margin: float) -> None:
-    if (reason := filt.transform._why_not_smooth()) is not None:
-        raise ValueError(
-            f"{type(filt.transform).__name__} cannot be tuned by gradient: {reason}. Use "
-            "srf.sweep, or a smooth transform such as ETKF()."
-        )
+def _check_options(filt: AbstractFilter, loss: Any, optimizer: Any, margin: float) -> None:
+    for transform in parts_of(filt, AbstractTransform):
+        if reason := transform.why_not_differentiable():
+            raise ValueError(
+                f"{type(transform).__name__} cannot be tuned by gradient: {reason}. Use "
+                "srf.sweep, or a smooth transform such as ETKF()."
+            )
     if not callable(loss):
         raise TypeError(
             f"loss must be a function of a cycle, such as srf.losses.rmse, but is {loss!r}."
@@ -192,36 +198,30 @@ def _check_options(filt: EnsembleFilter, loss: Any, optimizer: Any, margin: floa
 
 
 def _objective(
-    filt: EnsembleFilter,
-    experiment: AbstractExperiment,
-    members: int,
+    filt: AbstractFilter,
+    plan: Plan,
     coordinates: Coordinates,
     loss: Loss,
     realizations: int | None,
     devices: Sequence[Any] | None,
 ) -> Objective:
-    cast, plan, _ = prepare(filt, experiment, members)
     available = list(as_mesh(devices).devices)
     if realizations is None:
-        realizations = max(8 if filt.localization is None else 4, len(available))
+        realizations = max(4 if is_localized(filt) else 8, len(available))
     lanes = as_count(realizations, "realizations")
     used = max(count for count in range(1, len(available) + 1) if lanes % count == 0)
-    return Objective(cast, coordinates, plan, loss, lanes, as_mesh(available[:used]))
+    return Objective(filt, coordinates, plan, loss, lanes, as_mesh(available[:used]))
 
 
 def _fit_reach(objective: Objective, free: np.ndarray) -> Objective:
     """Rebuild the neighbour lists, with room to grow, if the half-widths have left them."""
     if not any(name.endswith("half_width") for name in objective.coordinates.names):
         return objective
-    filt = objective.filter(free)
-    if filt.localization is None:
+    filt, small = objective.filter(free), objective.plan.feed.rows.width <= _SMALL_NETWORK
+    rebuilt = with_reach(filt, np.inf if small else 1.0)
+    if rebuilt is filt:
         return objective
-    small = objective.plan.observations <= _SMALL_NETWORK
-    if small and np.isinf(filt.localization.max_half_width):
-        return objective
-    if not small and filt._with_reach().localization is filt.localization:
-        return objective
-    rebuilt = filt._with_reach(np.inf if small else 2.0)
+    rebuilt = rebuilt if small else with_reach(filt, 2.0)
     rebuilt = cast_leaves(rebuilt, objective.plan.threshold.dtype)
     fitted: Objective = eqx.tree_at(lambda o: o.filt, objective, rebuilt)
     return fitted
@@ -242,7 +242,7 @@ def _natural(coordinates: Coordinates, free: np.ndarray) -> dict[str, np.ndarray
     return dict(zip(coordinates.names, columns, strict=True))
 
 
-def _leaves(filt: EnsembleFilter, coordinates: Coordinates) -> dict[str, Any]:
+def _leaves(filt: AbstractFilter, coordinates: Coordinates) -> dict[str, Any]:
     leaves = jax.tree.leaves(filt)
     return {
         name: leaves[i]

@@ -5,6 +5,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .. import losses
+from .._kernel.localization import is_localized
+from .._parameters.leaves import parts_of
+from .._quality_control import AbstractQualityControl
 from . import lanes as compiled
 from .course import Course
 from .lanes import Objective
@@ -20,8 +23,10 @@ def standard_errors(
     obstacles = {
         "the experiment is a Twin, whose data are endless": is_twin,
         "the loss is not innovation_nll": objective.loss is not losses.innovation_nll,
-        "a localized filter's score ignores covariances": filt.localization is not None,
-        "quality control reweights the observations": filt.quality_control is not None,
+        "a localized filter's score ignores covariances": is_localized(filt),
+        "quality control reweights the observations": parts_of(
+            filt, AbstractQualityControl
+        ),
         f"there are over {_MOST_PARAMETERS} parameters": len(free) > _MOST_PARAMETERS,
     }
     for obstacle, holds in obstacles.items():

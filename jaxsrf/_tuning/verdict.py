@@ -38,7 +38,7 @@ def judged_on(objective: Objective, course: Course, is_twin: bool) -> str:
     note = f"Judged on {rows} of the record, with a fresh key."
     if first >= course.stop:
         return note
-    if stop < len(objective.plan.times):
+    if stop < objective.plan.cycles:
         return f"{note} They were tuned on too, since the rest had nothing to score."
     return f"{note} They were tuned on too; the holdout option keeps some back."
 

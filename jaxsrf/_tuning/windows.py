@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._base.keys import fold
+from .._random.keys import fold
 from . import lanes as compiled
 from .course import Course
 from .lanes import Objective, Scores

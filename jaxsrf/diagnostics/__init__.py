@@ -1,6 +1,6 @@
 """Statistics for `monte_carlo(statistics=...)`, and checks of a run that need no truth."""
 
-from ._consistency import consistency
+from ._consistency import Consistency, consistency
 from ._cycle import Cycle, OfCycle
 from ._scores import (
     bias,
@@ -15,6 +15,7 @@ from ._scores import (
 )
 
 __all__ = [
+    "Consistency",
     "Cycle",
     "OfCycle",
     "bias",

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import as_count
-from .._base.tables import Table, Tabular
-from .._filtering.results import Run
+from .._inputs.arrays import as_count
 from .._linalg.products import dot
+from .._runs.results import Run
+from .._tables import Table, Tabular
 
 
 @final

@@ -1,19 +1,34 @@
 """One cycle of an experiment, as statistics and losses see it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, Self, TypeVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.ensembles import Ensemble, State, dynamic_part
+from .._cycle.estimate import StateEstimate, needed
 from .._kernel.statistics import Innovations
+from .._states.ensembles import Ensemble, State, dynamic_part, repeated
+
+Statistic = TypeVar("Statistic")
+
+_OF_MOMENTS: list[Any] = []
 
 
-class Cycle(NamedTuple):
-    """What a loss may look at.
+class _Fields(NamedTuple):
+    prior: Ensemble
+    posterior: Ensemble
+    truth: State | None
+    innovations: Innovations | None
+    obs_weight: Float[Array, " obs"] | None
+    localized: bool
+    ahead: Callable[[int], "Cycle"]
+
+
+class Cycle(_Fields):
+    """What a loss may look at, in the view. A field is None if the filter has none.
 
     Attributes:
         prior: the ensemble that met the observations.
@@ -26,13 +41,29 @@ class Cycle(NamedTuple):
             filter assimilated nothing more. Its prior and posterior are that forecast.
     """
 
-    prior: Ensemble
-    posterior: Ensemble
-    truth: State | None
-    innovations: Innovations
-    obs_weight: Float[Array, " obs"]
-    localized: bool
-    ahead: Callable[[int], "Cycle"]
+    # The estimate stands beside the tuple, since programs unpack that.
+    def __new__(
+        _cls,
+        prior: Ensemble,
+        posterior: Ensemble,
+        truth: State | None,
+        innovations: Innovations | None,
+        obs_weight: Any,
+        localized: bool,
+        ahead: Callable[[int], "Cycle"],
+        estimate: StateEstimate | None = None,
+    ) -> Self:
+        cycle = super().__new__(
+            _cls, prior, posterior, truth, innovations, obs_weight, localized, ahead
+        )
+        vars(cycle)["estimate"] = estimate
+        return cycle
+
+    @property
+    def estimate(self) -> StateEstimate:
+        """The filter's own estimate, whose `mean` and `spread` every filter has."""
+        found: StateEstimate | None = vars(self).get("estimate")
+        return found or StateEstimate.of(self.posterior, innovations=self.innovations)
 
 
 @final
@@ -46,7 +77,28 @@ def evaluate(statistic: Any, cycle: Cycle) -> Any:
     """A statistic's value, whichever of the two signatures it has."""
     if isinstance(statistic, OfCycle):
         return statistic.function(cycle)
-    return statistic(cycle.prior, cycle.posterior, cycle.truth)
+    if any(statistic is known for known in _OF_MOMENTS):
+        return statistic(cycle.prior, cycle.estimate, cycle.truth)
+    name = getattr(statistic, "__name__", type(statistic).__name__)
+    return statistic(
+        cycle.prior,
+        needed(cycle.posterior, "an ensemble", f"The statistic {name}"),
+        cycle.truth,
+    )
+
+
+def of_moments(statistic: Statistic) -> Statistic:
+    """Mark a statistic that reads only `moments`, and so serves any filter."""
+    _OF_MOMENTS.append(statistic)
+    return statistic
+
+
+def moments(posterior: Ensemble | StateEstimate) -> tuple[Ensemble, Float[Array, " state"]]:
+    """The mean, as an ensemble of one, and each variable's standard deviation."""
+    estimate = (
+        posterior if isinstance(posterior, StateEstimate) else StateEstimate.of(posterior)
+    )
+    return repeated(estimate.mean, 1), as_matrix(repeated(estimate.spread, 1))[0]
 
 
 def as_matrix(ensemble: Ensemble) -> Float[Array, "members state"]:

@@ -9,37 +9,43 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.arrays import safe_sqrt
-from .._base.ensembles import Ensemble, State, anomalies, member_mean, sum_rows, variance
+from .._cycle.estimate import needed
+from .._inputs.arrays import safe_sqrt
 from .._linalg.lapack import one_at_a_time
-from ._cycle import Cycle, OfCycle, as_matrix, beside_truth
+from .._states.ensembles import Ensemble, State, anomalies, member_mean, sum_rows
+from ._cycle import Cycle, OfCycle, as_matrix, beside_truth, moments, of_moments
 
 
+@of_moments
 def error(prior: Ensemble, posterior: Ensemble, truth: State) -> Float[Array, ""]:
     """The root mean square error of the ensemble mean, over the variables."""
-    members, row = beside_truth(posterior, truth)
-    return safe_sqrt(_over_unmasked((member_mean(members) - row) ** 2, row))
+    (mean,), row = beside_truth(moments(posterior)[0], truth)
+    return safe_sqrt(_over_unmasked((mean - row) ** 2, row))
 
 
+@of_moments
 def spread(prior: Ensemble, posterior: Ensemble, truth: State | None) -> Float[Array, ""]:
     """The root mean variance over the variables. It should match the error."""
-    members = as_matrix(posterior)
-    return safe_sqrt(_over_unmasked(variance(members), members[0]))
+    _, deviation = moments(posterior)
+    return safe_sqrt(_over_unmasked(deviation**2, deviation))
 
 
+@of_moments
 def bias(prior: Ensemble, posterior: Ensemble, truth: State) -> Float[Array, " state"]:
     """The ensemble mean less the truth, for each variable."""
-    members, row = beside_truth(posterior, truth)
-    return member_mean(members) - row
+    (mean,), row = beside_truth(moments(posterior)[0], truth)
+    return mean - row
 
 
+@of_moments
 def coverage(prior: Ensemble, posterior: Ensemble, truth: State) -> Float[Array, " state"]:
     """For each variable, whether the mean is within one standard deviation of the truth.
 
     Its average is about 0.68 for a large, calibrated Gaussian ensemble.
     """
-    members, row = beside_truth(posterior, truth)
-    return ((member_mean(members) - row) ** 2 <= variance(members)).astype(row.dtype)
+    mean, deviation = moments(posterior)
+    (mean,), row = beside_truth(mean, truth)
+    return (abs(mean - row) <= deviation).astype(row.dtype)
 
 
 def crps(prior: Ensemble, posterior: Ensemble, truth: State) -> Float[Array, ""]:
@@ -84,8 +90,8 @@ def singular_values(
 
 
 def _chi_square(cycle: Cycle) -> Float[Array, ""]:
-    count = cycle.innovations.count
-    return jnp.where(count > 0, cycle.innovations.chi_square / jnp.maximum(count, 1), 1)
+    found = needed(cycle.innovations, "innovations", "chi_square")
+    return jnp.where(found.count > 0, found.chi_square / jnp.maximum(found.count, 1), 1)
 
 
 #: The innovation chi-square per observation, which should average 1. A cycle without

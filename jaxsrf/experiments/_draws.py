@@ -10,10 +10,9 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import ENABLE_X64, widest_float
-from .._base.leaves import cast_leaves
-from .._filtering.cycle import advance_member
-from .._filtering.parts import Model
+from .._inputs.arrays import ENABLE_X64, widest_float
+from .._parameters.leaves import cast_leaves
+from ..models._base import Model, advance_member
 
 
 def as_dtype(dtype: DTypeLike | None) -> np.dtype:

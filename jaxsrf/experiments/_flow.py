@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import models
-from .._base.arrays import as_count
+from .._inputs.arrays import as_count
 from ._draws import as_dtype
 from ._twin import Twin
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .. import models
-from .._base.arrays import as_count
+from .._inputs.arrays import as_count
 from ._base import usual_burn_in
 from ._draws import Gaussian, as_dtype
 from ._twin import Twin

@@ -10,10 +10,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import as_count
-from .._base.ensembles import anomalies
-from .._base.keys import member_keys
+from .._inputs.arrays import as_count
 from .._linalg.products import dot
+from .._random.keys import member_keys
+from .._states.ensembles import anomalies
 from ._draws import as_dtype
 from ._twin import Twin
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .. import models
-from .._base.arrays import as_count
+from .._inputs.arrays import as_count
 from ..models._ode import ODEModel
 from ._draws import Gaussian
 from ._twin import Twin

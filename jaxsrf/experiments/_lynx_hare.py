@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._base.ensembles import Augmented
 from .._observations.operators import LogScale
 from .._observations.record import Observations
+from .._states.ensembles import Augmented
 from ._record import Record
 
 # Thousands of pelts, 1900 to 1920 (Hewitt 1921; public domain).

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.arrays import as_floats, concrete
-from .._base.ensembles import Ensemble, Layout, as_ensemble, member_count
-from .._base.keys import Stream, fold
-from .._kernel.inputs import Sighting
-from .._localization.localization import Localization
-from .._localization.placement import check_placement
+from .._inputs.arrays import as_floats, concrete
+from .._observations.observation import Observation
 from .._observations.per_time import at_row
 from .._observations.record import Observations, Rows
 from .._observations.times import as_time
-from ._base import AbstractExperiment, AbstractPlan, as_burn_in, draw_members
+from .._random.keys import Stream, fold
+from .._states.ensembles import Ensemble, as_ensemble, member_count
+from .._states.view import View, as_members, check_view_is_real
+from ._base import AbstractExperiment, AbstractSource, as_burn_in, draw_members
 
 
 @final
@@ -45,56 +44,73 @@ class Record(AbstractExperiment):
                 f"{type(data).__name__}."
             )
         self.data = data
-        self.initial = initial if callable(initial) else as_ensemble(initial, "initial")
+        self.initial = (
+            initial if callable(initial) else as_ensemble(initial, "initial", floats=False)
+        )
         self.t0 = data.times[0] if t0 is None else t0
         self.burn_in = as_burn_in(burn_in, len(data.times))
 
-    def _plan(self, members: int) -> tuple[AbstractPlan, Ensemble]:
+    @property
+    def _draws_members(self) -> bool:
+        return callable(self.initial)
+
+    def _exact_times(self, analysis_times: Any) -> Any:
+        return self.data.times
+
+    def _source(self, members: int, view: View | None) -> tuple[AbstractSource, Ensemble]:
         key = jax.eval_shape(jax.random.key, 0)
-        ensemble = eqx.filter_eval_shape(_draw, self.initial, key, members)
+        initial = (
+            self.initial
+            if self._draws_members
+            else as_members(self.initial, view, "initial")
+        )
+        ensemble = eqx.filter_eval_shape(_draw, initial, key, members, view)
+        check_view_is_real(view, ensemble)
         if member_count(ensemble) != members:
             raise ValueError(
                 f"members is {members}, but the record's initial ensemble has "
                 f"{member_count(ensemble)}. Pass that number, or a function initial(key)."
             )
-        dtype = Layout.of(ensemble).dtype
-        rows, t0 = Rows.of(self.data, ensemble, dtype, self.t0), as_time(self.t0, "t0")
+        rows, t0 = Rows.of(self.data, ensemble, view, self.t0), as_time(self.t0, "t0")
         times, start = concrete(rows.times), concrete(t0)
         may_stand = (
             times is None
             or start is None
             or bool((np.diff(times, prepend=start) == 0).any())
         )
-        plan = _RecordPlan(
-            rows.times, t0, np.int32(self.burn_in), as_floats(np.inf, "threshold", dtype),
-            members, rows.values.shape[1], at_row(rows.R, 0).ndim, may_stand,
-            rows, self.initial,
+        threshold = as_floats(np.inf, "threshold", rows.values.dtype)
+        source = _RecordSource(
+            rows.times, t0, np.int32(self.burn_in), threshold,
+            members, rows.width, at_row(rows.R, 0).ndim, may_stand,
+            rows, initial,
         )  # fmt: skip
-        return plan, ensemble
+        return source, ensemble
 
 
-def _draw(initial: Any, key: PRNGKeyArray, members: int) -> Ensemble:
+def _draw(initial: Any, key: PRNGKeyArray, members: int, view: View | None) -> Ensemble:
     if callable(initial):
-        return draw_members(initial, fold(key, Stream.ENSEMBLE), members)
+        return draw_members(initial, fold(key, Stream.ENSEMBLE), members, view)
     return initial
 
 
 @final
-class _RecordPlan(AbstractPlan):
+class _RecordSource(AbstractSource):
     rows: Rows
     initial: Any
 
-    def draw(self, key: PRNGKeyArray) -> tuple[None, Ensemble]:
-        return None, _draw(self.initial, key, self.members)
+    def draw(self, key: PRNGKeyArray, view: View | None) -> tuple[None, Ensemble]:
+        return None, _draw(self.initial, key, self.members, view)
 
-    def check_placement(self, localization: Localization | None) -> None:
-        check_placement(localization, self.rows.observe, self.rows.values)
+    def at(self, row: Array, view: View | None, truth: None, key: Any) -> Observation:
+        return self.rows.at(row, view)
+
+    def observed(self) -> tuple[Any, Any]:
+        return self.rows.observe, self.rows.values
 
     def hiding_from(self, row: int) -> Self:
         seen = np.array(self.rows.values)
         seen[row:] = np.nan
-        hidden: Self = eqx.tree_at(lambda plan: plan.rows.values, self, jnp.asarray(seen))
+        hidden: Self = eqx.tree_at(
+            lambda source: source.rows.values, self, jnp.asarray(seen)
+        )
         return hidden
-
-    def observe(self, truth: None, key: PRNGKeyArray, row: Array) -> tuple[None, Sighting]:
-        return None, Sighting(*self.rows.at(row)[1:])

@@ -12,10 +12,10 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import models
-from .._base.arrays import as_floats
-from .._base.ensembles import anomalies
-from .._base.keys import member_keys
-from .._filtering.parts import Model
+from .._inputs.arrays import as_floats
+from .._random.keys import member_keys
+from .._states.ensembles import anomalies
+from ..models._base import Model
 from ..models._ode import ODEModel
 from ._draws import Gaussian, as_dtype
 from ._twin import Twin

@@ -10,19 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.arrays import as_count, as_floats, concrete
-from .._base.ensembles import Ensemble, Layout, State
-from .._base.keys import Stream, as_key, fold
-from .._base.leaves import cast_leaves, check_leaves
-from .._base.loops import select
-from .._base.normals import normals
-from .._filtering.cycle import advance_member
-from .._filtering.parts import Model
-from .._kernel.inputs import Sighting
-from .._localization.localization import Localization
-from .._localization.placement import check_placement
+from .._compute.loops import select
+from .._inputs.arrays import as_count, as_floats, concrete
 from .._observations.covariance import as_covariance
+from .._observations.errors import covariance_of
+from .._observations.observation import Observation
 from .._observations.operators import (
+    add_error,
     as_operator,
     check_operator,
     operator_at,
@@ -32,16 +26,13 @@ from .._observations.operators import (
 from .._observations.per_time import PerTime, at_row
 from .._observations.record import Observations
 from .._observations.times import as_time, as_times, times_from
-from .._observations.whitening import with_noise
-from ._base import (
-    AbstractExperiment,
-    AbstractPlan,
-    as_burn_in,
-    as_state,
-    draw_members,
-    draw_state,
-    stays_finite,
-)
+from .._parameters.leaves import cast_leaves, check_leaves
+from .._random.keys import Stream, as_key, fold
+from .._random.normals import normals
+from .._states.ensembles import Ensemble, Layout, State, blanked, repeated
+from .._states.view import View, check_is_view, check_view_is_real, in_view
+from ..models._base import Model, advance_member
+from ._base import AbstractExperiment, AbstractSource, as_burn_in, as_state, draw_members
 
 
 class Simulation(NamedTuple):
@@ -133,11 +124,22 @@ class Twin(AbstractExperiment):
         if isinstance(operator := without_scale(self.observe), PerTime):
             operator._check_length("observe", len(self.times))
 
-    def simulate(self, key: PRNGKeyArray, members: int, realization: int = 0) -> Simulation:
-        """The truth, observations and members that a study meets in one realization."""
-        plan = self._plan(as_count(members, "members", 2))[0]
+    def simulate(
+        self,
+        key: PRNGKeyArray,
+        members: int,
+        realization: int = 0,
+        *,
+        view: View | None = None,
+    ) -> Simulation:
+        """The truth, observations and members that a study meets in one realization.
+
+        `view` is the filter's, if it has one. The truth and the members are whole.
+        """
+        check_is_view(view)
+        source = self._source(as_count(members, "members", 2), view)[0]
         key = fold(as_key(key), realization)
-        truth, values, sound, ensemble = _simulate(plan, key)
+        truth, values, sound, ensemble = _simulate(source, key, view)
         if (known := concrete(sound)) is not None and not known.all():
             raise ValueError(
                 f"The truth is not finite from row {np.argmin(known)} of times. Check the "
@@ -146,17 +148,31 @@ class Twin(AbstractExperiment):
         data = Observations(self.times, values, self.R, self.observe)
         return Simulation(truth, data, ensemble, fold(key, Stream.FILTER))
 
-    def _plan(self, members: int) -> tuple[AbstractPlan, Ensemble]:
+    def _exact_times(self, analysis_times: Any) -> Any:
+        ends = () if analysis_times is None else as_times(analysis_times, "analysis_times")
+        for end in ends:
+            if not np.isclose(self.times, end, rtol=1e-12, atol=0).any():
+                raise ValueError(
+                    f"analysis_times holds {end}, but must be among the twin's times, "
+                    "where its truth is known. Take some, as in twin.times[3::4]."
+                )
+        return self.times
+
+    def _source(self, members: int, view: View | None) -> tuple[AbstractSource, Ensemble]:
         key = jax.eval_shape(jax.random.key, 0)
         parts = self.initial, self.ensemble, self.resolved
-        truth, ensemble = eqx.filter_eval_shape(_shapes, *parts, members, key)
+        truth, ensemble = eqx.filter_eval_shape(_shapes, *parts, members, key, view)
         if {leaf.shape[:1] for leaf in jax.tree.leaves(ensemble)} != {(members,)}:
             raise ValueError(
                 f"ensemble(key, truth, {members}) returned shapes "
                 f"{jax.tree.map(np.shape, ensemble)}, but each needs {members} rows."
             )
-        p, dtype = check_operator(self.observe, truth, None), Layout.of(ensemble).dtype
-        check_operator(self.observe, ensemble, p)
+        check_view_is_real(view, ensemble)
+        p, dtype = (
+            check_operator(self.observe, truth, None, view),
+            Layout.of(in_view(view, ensemble)).dtype,
+        )
+        check_operator(self.observe, ensemble, p, view)
         rows = len(self.times) if isinstance(self.R, PerTime) else 1
         R = as_covariance(
             self.R, np.broadcast_to(0.0, (rows, p)), dtype, "the twin's observe"
@@ -168,37 +184,34 @@ class Twin(AbstractExperiment):
         times, t0 = times_from(self.t0, self.times), as_time(self.t0, "t0")
         first, start = concrete(times[0]), concrete(t0)
         threshold = as_floats(self.divergence_threshold or np.inf, "threshold", dtype)
-        plan = _TwinPlan(
+        source = _TwinSource(
             times, t0, np.int32(self.burn_in), threshold,
             members, p, at_row(R, 0).ndim,
             first is None or start is None or bool(first == start),
             model, *parts, R, observe, scale,
         )  # fmt: skip
-        return plan, ensemble
+        return source, ensemble
 
 
 def _draw(
-    initial: Any, ensemble: Any, members: int, key: PRNGKeyArray
+    initial: Any, ensemble: Any, members: int, key: PRNGKeyArray, view: View | None
 ) -> tuple[State, Ensemble]:
-    truth, key = draw_state(initial, fold(key, Stream.TRUTH)), fold(key, Stream.ENSEMBLE)
+    truth, key = (
+        as_state(initial(fold(key, Stream.TRUTH)), view),
+        fold(key, Stream.ENSEMBLE),
+    )
     if ensemble is None:
-        return truth, draw_members(initial, key, members)
-    return truth, as_state(ensemble(key, truth, members))
+        return truth, draw_members(initial, key, members, view)
+    return truth, as_state(ensemble(key, truth, members), view)
 
 
-def _as_row(truth: State) -> Ensemble:
-    return jax.tree.map(lambda leaf: leaf[None], truth)
-
-
-def _shapes(
-    initial: Any, ensemble: Any, resolved: Any, members: int, key: PRNGKeyArray
-) -> Any:
-    truth, drawn = _draw(initial, ensemble, members, key)
-    return _as_row(truth if resolved is None else resolved(truth)), drawn
+def _shapes(initial: Any, ensemble: Any, resolved: Any, *rest: Any) -> Any:
+    truth, drawn = _draw(initial, ensemble, *rest)
+    return repeated(truth if resolved is None else resolved(truth), 1), drawn
 
 
 @final
-class _TwinPlan(AbstractPlan):
+class _TwinSource(AbstractSource):
     model: Model
     initial: Any
     ensemble: Any
@@ -207,41 +220,63 @@ class _TwinPlan(AbstractPlan):
     operator: Any
     noise_scale: Any
 
-    def draw(self, key: PRNGKeyArray) -> tuple[State, Ensemble]:
-        return _draw(self.initial, self.ensemble, self.members, key)
+    def draw(self, key: PRNGKeyArray, view: View | None) -> tuple[State, Ensemble]:
+        return _draw(self.initial, self.ensemble, self.members, key, view)
 
-    def check_placement(self, localization: Localization | None) -> None:
-        all_present = np.broadcast_to(0.0, (len(self.times), self.observations))
-        check_placement(localization, self.operator, all_present)
+    def observed(self) -> tuple[Any, Any]:
+        return self.operator, np.broadcast_to(0.0, (len(self.times), self.width))
 
     def comparable(self, truth: State) -> State:
         return truth if self.resolved is None else self.resolved(truth)
 
-    def observe(
-        self, truth: State, key: PRNGKeyArray, row: Array
-    ) -> tuple[State, Sighting]:
+    def advance(self, truth: State, key: PRNGKeyArray, row: Array) -> tuple[State, Array]:
         before, t = jnp.where(row > 0, self.times[row - 1], self.t0), self.times[row]
         moved, solved = advance_member(
             self.model, truth, before, t, fold(key, Stream.MODEL, row)
         )
-        moved = jax.tree.map(lambda leaf: jnp.where(solved, leaf, jnp.nan), moved)
-        truth = select(t > before, moved, truth) if self.may_stand else moved
+        moved = blanked(solved, moved)
+        moved = select(t > before, moved, truth) if self.may_stand else moved
+        # It must be finite wherever it was not masked before.
+        floats = (
+            jax.tree.leaves(eqx.filter(x, eqx.is_inexact_array)) for x in (truth, moved)
+        )
+        sound = [
+            jnp.all(jnp.isnan(a) | jnp.isfinite(b)) for a, b in zip(*floats, strict=True)
+        ]
+        return moved, jnp.stack(sound).all()
 
+    def at(
+        self, row: Array, view: View | None, truth: State, key: PRNGKeyArray
+    ) -> Observation:
+        R = at_row(self.R, row)
+        return Observation.of(
+            self.measure(row, view, truth, key), R, operator_at(self.operator, row), view
+        )
+
+    def measure(
+        self, row: Array, view: View | None, truth: State, key: PRNGKeyArray
+    ) -> Array:
+        """Noisy observations of the truth, in natural units."""
         R, operator = at_row(self.R, row), operator_at(self.operator, row)
-        exact = predict(operator, _as_row(self.comparable(truth)), R.dtype)[0]
-        draws = normals(fold(key, Stream.OBSERVATIONS, row), len(exact), exact.dtype)
-        obs = with_noise(operator, exact, R, self.noise_scale * draws)
-        return truth, Sighting(obs, R, operator)
+        (exact,) = predict(operator, repeated(self.comparable(truth), 1), R.dtype, view)
+        draws = normals(fold(key, Stream.OBSERVATIONS, row), self.width, exact.dtype)
+        return add_error(
+            operator, exact, covariance_of(R, self.width).colour(self.noise_scale * draws)
+        )
 
 
 @eqx.filter_jit
 def _simulate(
-    plan: AbstractPlan, key: PRNGKeyArray
+    source: Any, key: PRNGKeyArray, view: View | None
 ) -> tuple[State, Array, Array, Ensemble]:
     def step(truth: State, row: Array) -> tuple[State, tuple[State, Array, Array]]:
-        moved, sighting = plan.observe(truth, key, row)
-        return moved, (plan.comparable(moved), sighting.obs, stays_finite(truth, moved))
+        truth, sound = source.advance(truth, key, row)
+        return truth, (
+            source.comparable(truth),
+            source.measure(row, view, truth, key),
+            sound,
+        )
 
-    truth, ensemble = plan.draw(key)
-    truths, values, sound = lax.scan(step, truth, jnp.arange(len(plan.times)))[1]
+    truth, ensemble = source.draw(key, view)
+    truths, values, sound = lax.scan(step, truth, jnp.arange(len(source.times)))[1]
     return truths, values, sound, ensemble

@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import models
-from .._base.arrays import as_count
+from .._inputs.arrays import as_count
 from ..models._ode import ODEModel
 from ._base import draw_members, usual_burn_in
 from ._draws import Gaussian, SpunUp
@@ -32,7 +32,7 @@ class _AroundSlowRing(eqx.Module):
     error: Gaussian
 
     def __call__(self, key: PRNGKeyArray, truth: Array, members: int) -> Array:
-        return truth[: len(self.error.mean)] + draw_members(self.error, key, members)
+        return truth[: len(self.error.mean)] + draw_members(self.error, key, members, None)
 
 
 def two_scale_lorenz96(

@@ -12,7 +12,8 @@ import numpy as np
 from ._atomic import PathLike, as_path, atomic_path
 from ._limits import check_version
 
-FORMAT_VERSION = 1
+# In version 1, a state's ensemble and carries stood where its belief now does.
+FORMAT_VERSION = 2
 
 _FORMAT = "jaxsrf checkpoint"
 _MANIFEST = "manifest.json"

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import ENABLE_X64, widest_float
-from .._filtering.state import FilterState
+from .._cycle.state import FilterState
+from .._inputs.arrays import ENABLE_X64, widest_float
 from .._studies.study import Study
 from ._archive import DamageError, read_archive, write_archive
 from ._atomic import PathLike
@@ -36,11 +36,15 @@ def load_checkpoint(path: PathLike, like: Any = None) -> FilterState | Study:
         path: the file.
         like: a state or an ensemble that the saved ensemble must match in structure and
             shape. It is needed if the ensemble has classes of your own, since the file
-            holds no code.
+            holds no code. If a filter's belief has them, it must be a state.
     """
     template = like
     if like is not None and not isinstance(like, FilterState | Study):
-        template = types.SimpleNamespace(ensemble=like)
+        template = types.SimpleNamespace(
+            ensemble=like,
+            example=like,
+            belief=types.SimpleNamespace(ensemble=like, member=like),
+        )
     with read_archive(path) as (manifest, load):
         content = decode(manifest["content"], load, template, str(path))
         if not isinstance(content, FilterState | Study):
@@ -51,7 +55,7 @@ def load_checkpoint(path: PathLike, like: Any = None) -> FilterState | Study:
         )
     if isinstance(content, Study):
         return content
-    if like is not None:
+    if like is not None and content.ensemble is not None:
         found, expected = (_shapes(x.ensemble) for x in (content, template))
         if found != expected:
             raise ValueError(

@@ -8,15 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.arrays import concrete
-from .._base.dates import dates_of
-from .._base.ensembles import Augmented, dynamic_part
-from .._base.extras import import_extra
-from .._filtering.forecasting import Forecast
-from .._filtering.kalman import KalmanRun
-from .._filtering.results import Run
-from .._filtering.state import Cause
+from .._cycle.state import Cause
+from .._inputs.arrays import concrete
+from .._inputs.dates import dates_of
+from .._inputs.extras import import_extra
 from .._observations.record import Observations
+from .._runs.forecasting import Forecast
+from .._runs.kalman import KalmanRun
+from .._runs.results import Run
+from .._states.ensembles import Augmented, dynamic_part
 from .._studies.study import Study
 
 FORMAT_VERSION = 1

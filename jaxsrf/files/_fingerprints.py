@@ -1,5 +1,6 @@
 """Digests that tell whether a checkpoint was made with the same inputs."""
 
+import collections
 import enum
 import functools
 import hashlib
@@ -13,7 +14,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from .._base.platforms import accelerator_bytes
+from .._compute.platforms import accelerator_bytes
+from .._cycle.state import FilterState
 from ._trees import is_key
 
 
@@ -37,6 +39,28 @@ def of_values(tree: Any) -> str:
                 yield from (jax.tree_util.keystr(path), leaf)
 
     return _digest(pieces())
+
+
+def of_fields(**fields: Any) -> str:
+    """A digest of an object with these attributes, in this order."""
+    return of_values(collections.namedtuple("Fields", fields)(**fields))
+
+
+def of_state(state: FilterState) -> str:
+    """A digest of a state before its first cycle, in the form that all versions share."""
+    names = "ensemble", "time", "cycle", "forecasts", "key", "status", "inflation"
+    strikes = np.zeros(0, np.int32) if state.strikes is None else state.strikes
+    named = [
+        state.ensemble,
+        state.inflation,
+        state.strikes,
+        getattr(state.belief, "cause", None),
+    ]
+    known = set(map(id, jax.tree.leaves(named)))
+    rest = [leaf for leaf in jax.tree.leaves(state.belief) if id(leaf) not in known]
+    return of_fields(
+        **{name: getattr(state, name) for name in names}, strikes=strikes, rest=rest
+    )
 
 
 def of_program(program: core.ClosedJaxpr) -> str:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.dates import full_unit, microseconds_in
-from .._base.extras import import_extra
+from .._inputs.dates import full_unit, microseconds_in
+from .._inputs.extras import import_extra
 from ._columns import TEXT, TIME_WORDS, Column, as_names, find, folded
 from ._limits import check_size
 from ._numbers import DecimalMarks

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.extras import import_extra
+from .._inputs.extras import import_extra
 from ._columns import TEXT, Column, names_a_time
 from ._limits import check_size
 from ._numbers import is_number

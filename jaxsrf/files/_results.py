@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .._base.dates import dates_of, full_unit, microseconds_in
-from .._base.extras import import_extra
-from .._filtering.forecasting import Forecast
-from .._filtering.kalman import KalmanRun
-from .._filtering.results import Run
+from .._inputs.dates import dates_of, full_unit, microseconds_in
+from .._inputs.extras import import_extra
 from .._observations.record import Observations
+from .._runs.forecasting import Forecast
+from .._runs.kalman import KalmanRun
+from .._runs.results import Run
 from .._studies.study import Study
 from ._atomic import PathLike, as_path, atomic_path, check_writable
 from ._datasets import FORMAT_VERSION, to_dataset

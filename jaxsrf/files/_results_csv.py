@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.dates import calendar_date
-from .._base.extras import import_extra
+from .._inputs.dates import calendar_date
+from .._inputs.extras import import_extra
 from ._columns import Column
 from ._datasets import FORMAT_VERSION, axes_of
 from ._limits import check_bytes, check_size, check_version

@@ -11,33 +11,38 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._base.arrays import as_count
-from .._base.ensembles import Ensemble
-from .._base.keys import as_key
-from .._filtering.filter import EnsembleFilter
-from .._filtering.results import Run, Save
-from .._filtering.run import prepare_run, run_prepared
-from .._filtering.state import FilterState
+from .._cycle.filter import AbstractFilter
+from .._cycle.state import FilterState
+from .._inputs.arrays import as_count
+from .._kernel.localization import is_localized
 from .._observations.record import Observations
+from .._random.keys import as_key
+from .._runs.results import Run, Save
+from .._runs.run import prepare_run, run_prepared
+from .._states.ensembles import Ensemble
 from .._studies.devices import Progress
 from .._studies.monte_carlo import Job, as_statistics, monte_carlo, realize
+from .._studies.plan import prepare
 from .._studies.study import Study, join_studies
-from ..experiments._base import AbstractExperiment, prepare
+from ..experiments._base import AbstractExperiment
 from ._archive import read_archive, write_archive
 from ._atomic import PathLike, check_writable
 from ._checkpoints import on_device
-from ._fingerprints import of_libraries, of_program, of_values
+from ._fingerprints import of_fields, of_libraries, of_program, of_state, of_values
 from ._trees import decode, encode
 
 _SMALL_BYTES = 2**23
 _GROWTH = 1.05
-_CODE = "the code (of the model, observe, or a part of the filter)"
+_WORDS = {"code": "the code (of the model, observe, or a part of the filter)"}
 
 
 class _Journal:
     """One job's checkpoint: its content, its series, and digests of its inputs."""
 
-    def __init__(self, path: PathLike, job: str, inputs: dict[str, str]) -> None:
+    def __init__(
+        self, path: PathLike, job: str, inputs: dict[str, str], localized: bool
+    ) -> None:
+        self._localized = localized
         self._path, self._job, self._inputs = path, job, inputs
         self._exists = check_writable(path).exists()
         self._bytes = self._written = 0
@@ -52,20 +57,26 @@ class _Journal:
                 raise ValueError(
                     f"{self._path} is not from a resumable {self._job}. {advice}"
                 )
+            unknown = set() if manifest.get("libraries") == of_libraries() else {"code"}
+            if manifest["version"] == 1 and self._localized:
+                unknown.add(
+                    "the filter"
+                )  # its digest took in lists that are no longer built
+            stored, names = manifest["inputs"], self._inputs | manifest["inputs"]
+            changed = [name for name in names if stored.get(name) != self._inputs.get(name)]
             # Other numbers often mean other code too, so only the first change is named.
-            for name, digest in self._inputs.items():
-                if manifest["inputs"].get(name) == digest:
-                    continue
-                if name != "code" or manifest.get("libraries") == of_libraries():
-                    what = _CODE if name == "code" else name
+            for name in changed:
+                if name not in unknown:
                     raise ValueError(
-                        f"{self._path} was made with other inputs: {what} has changed. "
-                        + advice
+                        f"{self._path} was made with other inputs: "
+                        f"{_WORDS.get(name, name)} has changed. {advice}"
                     )
+            if changed:
+                what = " or ".join(_WORDS.get(name, name) for name in changed)
                 warnings.warn(
                     f"{self._path} was made with another version of jaxsrf or JAX, or on "
-                    f"another accelerator. Its numbers match, so the {self._job} goes on, "
-                    f"but an edit to {_CODE} could not be noticed.",
+                    f"another accelerator. The {self._job} goes on, but an edit to "
+                    f"{what} could not be noticed.",
                     stacklevel=3,
                 )
             content = decode(manifest["content"], load, like, str(self._path))
@@ -112,7 +123,7 @@ def _series(run: Run) -> Run:
 
 def resumable_run(
     path: PathLike,
-    filt: EnsembleFilter,
+    filt: AbstractFilter,
     ensemble: Ensemble | FilterState,
     data: Observations,
     t0: Any = None,
@@ -137,7 +148,7 @@ def resumable_run(
     """
     _check_concrete(filt, ensemble, data, t0, key)
     report = _check_progress(progress)
-    filt, state, schedule, save = prepare_run(filt, ensemble, data, t0, key, save, None)
+    filt, state, feed, save = prepare_run(filt, ensemble, data, t0, key, save, None)
     every = -(-as_count(every, "every") // save.every) * save.every
     count = len(data.times)
 
@@ -145,15 +156,16 @@ def resumable_run(
         return prepare_run(filt, state, data[rows], None, None, save, None)
 
     program, shapes, _ = eqx.filter_make_jaxpr(run_prepared)(*prepared(state, slice(1)))
+    sized = state._replace(belief=filt.for_observations(state.belief, feed.width))
     inputs = {
         "the filter": of_values(filt),
-        "the ensemble, t0 or key": of_values(state),
-        "data": of_values(schedule),
+        "the ensemble, t0 or key": of_state(sized),
+        "data": of_fields(rows=feed.rows, times=feed.times),
         "save": f"{save.every} {save.innovations} {save.ensembles} {save.quantiles}",
         "save.fn": of_values(save),
         "code": of_program(program),
     }
-    journal = _Journal(path, "run", inputs)
+    journal = _Journal(path, "run", inputs, is_localized(filt))
     done, saved, series = journal.read(state)
     pieces: list[list[np.ndarray]] = []
     total = np.zeros((), shapes.log_likelihood.dtype)
@@ -185,7 +197,7 @@ def resumable_run(
 
 def resumable_study(
     path: PathLike,
-    filt: EnsembleFilter,
+    filt: AbstractFilter,
     experiment: AbstractExperiment,
     members: int,
     realizations: int,
@@ -213,20 +225,26 @@ def resumable_study(
         raise TypeError(f"options has {sorted(unknown)}, which monte_carlo does not take.")
     count, every = as_count(realizations, "realizations"), as_count(every, "every")
     first = as_count(options.pop("first", 0), "first", 0)
-    cast, plan, _ = prepare(filt, experiment, members)
+    cast, plan, _ = prepare(
+        filt, experiment, members, options.get("lag", 0), options.get("analysis_times")
+    )
     statistics = as_statistics(options.get("statistics"))
     job = Job(cast, plan, as_key(key), statistics, bool(options.get("series")))
     program, *_ = eqx.filter_make_jaxpr(realize)(job, (jnp.zeros((), jnp.uint32), []))
     inputs = {
         "members": str(plan.members),
         "the filter": of_values(cast),
-        "the experiment": of_values(plan),
+        "the experiment": of_values(plan.feed.rows),
         "key or first": f"{first} {of_values(job.key)}",
         "statistics or series": f"{sorted(statistics)} {job.series}",
         "a statistic": of_values(statistics),
         "code": of_program(program),
     }
-    journal = _Journal(path, "study", inputs)
+    if plan.lag or options.get("analysis_times") is not None:
+        inputs = {
+            "lag or analysis_times": f"{plan.lag} {of_values(plan.feed.times)}"
+        } | inputs
+    journal = _Journal(path, "study", inputs, is_localized(filt))
     done, saved, _ = journal.read(None)
     pieces = [saved] if done else []
     if done:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.dates import calendar_date, full_unit, microseconds_in
+from .._inputs.dates import calendar_date, full_unit, microseconds_in
 from ._columns import TEXT, Column
 from ._dates import compact_dates, iso_date, parse_dates, short_dates
 

@@ -8,13 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import concrete
-from .._base.ensembles import Augmented
-from .._filtering.state import FilterState, Status
+from .._cycle.state import EnsembleBelief, FilterState, Status
+from .._filters.kalman import KalmanBelief
+from .._inputs.arrays import concrete
+from .._states.ensembles import Augmented
 from .._studies.study import Study
 from ._archive import DamageError
 
-_CLASSES: dict[str, Any] = {c.__name__: c for c in (Augmented, FilterState, Status, Study)}
+_CLASSES: dict[str, Any] = {
+    c.__name__: c
+    for c in (Augmented, EnsembleBelief, FilterState, KalmanBelief, Status, Study)
+}
 _SEQUENCES = {"list": list, "tuple": tuple}
 
 

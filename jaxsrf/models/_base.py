@@ -1,6 +1,7 @@
-"""What models built on a solver share."""
+"""What a model is, and what those built on a solver share."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,10 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._base.arrays import as_floats, widest_float
-from .._base.ensembles import Augmented, State, dynamic_part
-from .._base.leaves import cast_leaves, is_number_list
+from .._inputs.arrays import as_floats, widest_float
+from .._parameters.leaves import cast_leaves, is_number_list
+from .._states.ensembles import Augmented, State, blanked, cast_like, dynamic_part
 from ._mistakes import explain_shapes, warn_of_near_misses
+
+Model = Callable[[State, Any, Any, Any], State]
 
 
 class AbstractSolvedModel(eqx.Module):
@@ -51,9 +54,11 @@ class AbstractSolvedModel(eqx.Module):
     ) -> State:
         """Advance one member from `t0` to `t1`. It is NaN if the solver fails."""
         state = jax.tree.map(
-            lambda x: jnp.asarray(as_floats(x, "state")), state, is_leaf=is_number_list
+            lambda x: jnp.asarray(x if jnp.iscomplexobj(x) else as_floats(x, "state")),
+            state,
+            is_leaf=is_number_list,
         )
-        dtype = jnp.result_type(*jax.tree.leaves(dynamic_part(state)))
+        dtype = jnp.finfo(jnp.result_type(*jax.tree.leaves(dynamic_part(state)))).dtype
         t0, t1 = (as_floats(t, "A time", widest_float()) for t in (t0, t1))
         return _advance_or_nan(cast_leaves(self, dtype), state, t0, t1, key)
 
@@ -63,7 +68,19 @@ def _advance_or_nan(
     model: AbstractSolvedModel, state: State, t0: Array, t1: Array, key: PRNGKeyArray | None
 ) -> State:
     state, ok = model._advance(state, t0, t1, key)
-    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), state)
+    return blanked(ok, state)
+
+
+def advance_member(
+    model: Model, member: State, t0: Array, t1: Array, key: PRNGKeyArray | None
+) -> tuple[State, Bool[Array, ""]]:
+    """One member at `t1`, in its own dtypes, and whether the model's solver succeeded."""
+    if isinstance(model, AbstractSolvedModel):
+        moved, ok = model._advance(member, t0, t1, key)
+    else:
+        moved, ok = model(member, t0, t1, key), jnp.asarray(True)
+    advice = "A model is (state, t0, t1, key) -> state, on one member."
+    return cast_like(moved, member, "The model", advice), ok
 
 
 def _with_constants(args: Any, constants: Any) -> Any:

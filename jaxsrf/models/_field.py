@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._base.ensembles import State
-from .._base.leaves import Checked
-from .._base.platforms import by_platform
+from .._compute.platforms import by_platform
+from .._parameters.leaves import Checked
+from .._states.ensembles import State
 
 
 class AbstractField(Checked):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import as_floats, concrete, first_entry
-from .._base.leaves import Fixed, fixed
+from .._inputs.arrays import as_floats, concrete, first_entry
 from .._observations.times import as_times, times_from
+from .._parameters.leaves import Fixed, fixed
 
 
 @final

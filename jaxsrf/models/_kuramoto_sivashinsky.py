@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.arrays import as_count
-from .._base.leaves import tunable
-from .._base.ranges import Positive
+from .._inputs.arrays import as_count
+from .._parameters.leaves import tunable
+from .._parameters.ranges import Positive
 from ._spectral import AbstractSpectralModel, Rates, Spectrum
 
 

@@ -6,8 +6,8 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.leaves import tunable
-from .._base.ranges import Real
+from .._parameters.leaves import tunable
+from .._parameters.ranges import Real
 from ._field import AbstractField, components
 
 

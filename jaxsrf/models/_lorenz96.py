@@ -5,8 +5,8 @@ from typing import Any, final
 import diffrax
 from jaxtyping import Array
 
-from .._base.leaves import tunable
-from .._base.ranges import Real
+from .._parameters.leaves import tunable
+from .._parameters.ranges import Real
 from ._field import AbstractField, neighbours
 
 

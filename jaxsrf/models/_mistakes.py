@@ -11,7 +11,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._base.ensembles import State
+from .._parameters.leaves import static_functions
+from .._states.ensembles import State
 
 _SUBSCRIPT = re.compile(r"_?\d+$|_[a-z]$")
 
@@ -24,6 +25,8 @@ def check_is_model(model: Any) -> None:
             f"{expected}, but is a {type(model).__name__}. Wrap a diffrax term in "
             "srf.ODEModel."
         )
+    if isinstance(model, jax.tree_util.Partial) and not (model.args or model.keywords):
+        model = model.func
     if inspect.isfunction(model):
         signature = inspect.signature(model, follow_wrapped=False)
         try:
@@ -33,6 +36,12 @@ def check_is_model(model: Any) -> None:
                 f"{expected}, but takes {signature}. For a vector field, pass "
                 "srf.ODEModel(diffrax.ODETerm(field), steps=...)."
             ) from None
+
+
+def as_model(model: Any) -> Any:
+    """The checked model, as a pytree that plain `jax.jit` takes if it is a function."""
+    check_is_model(model)
+    return static_functions(model) if jax.tree_util.all_leaves([model]) else model
 
 
 def warn_of_near_misses(args: dict[Any, Any], constants: dict[Any, Any]) -> None:

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._base.ensembles import State
-from .._base.leaves import Fixed, fixed
-from .._base.loops import select
+from .._compute.loops import select
+from .._parameters.leaves import Fixed, fixed, static_functions
+from .._states.ensembles import State
 from ._base import AbstractSolvedModel
 from ._rk4 import RK4
 from ._stepping import as_step_rule, check_can_step_alone, take_equal_steps
@@ -57,8 +57,9 @@ class ODEModel(AbstractSolvedModel):
                 f"term must be a diffrax term, but is a {type(term).__name__}. Wrap a "
                 "vector field f(t, y, args) as diffrax.ODETerm(f)."
             )
-        self.term, self.args, self.options = term, args, options
-        self.solver = RK4() if solver is None else solver
+        self.term, self.args = static_functions(term), args
+        self.options = static_functions(options)
+        self.solver = RK4() if solver is None else static_functions(solver)
         if not isinstance(self.solver, diffrax.AbstractSolver):
             raise TypeError(
                 f"solver must be a diffrax solver, such as srf.RK4(), but is {solver!r}."

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.leaves import tunable
-from .._base.ranges import Real
+from .._parameters.leaves import tunable
+from .._parameters.ranges import Real
 from ._field import AbstractField, neighbours
 
 _OFFSETS = range(-2, 3)

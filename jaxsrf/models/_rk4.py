@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._base.platforms import stored_on_cpu
+from .._compute.platforms import stored_on_cpu
 
 
 @final

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._base.arrays import as_count
-from .._base.ensembles import State
-from .._base.keys import require_key
-from .._base.leaves import Fixed, fixed
+from .._inputs.arrays import as_count
+from .._parameters.leaves import Fixed, fixed, static_functions
+from .._random.keys import require_key
+from .._states.ensembles import State
 from ._base import AbstractSolvedModel
 from ._stepping import as_step_rule, take_equal_steps
 
@@ -71,7 +71,7 @@ class SDEModel(AbstractSolvedModel):
         if steps is None and max_step is None:
             raise ValueError("SDEModel has no step size. Pass steps= or max_step=.")
         self.steps, self.max_step = as_step_rule(steps, max_step)
-        self.drift, self.diffusion = drift, diffusion
+        self.drift, self.diffusion = static_functions((drift, diffusion))
         self.noise_size = None if noise_size is None else as_count(noise_size, "noise_size")
         self.args = args
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
-from .._base.leaves import Checked
+from .._parameters.leaves import Checked
 from ._base import AbstractSolvedModel
 
 Spectrum: TypeAlias = Complex[Array, "*modes"]

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._base.arrays import as_count, as_floats, concrete
-from .._base.ensembles import State
-from .._base.loops import bounded_while, select
+from .._compute.loops import bounded_while, select
+from .._inputs.arrays import as_count, as_floats, concrete
+from .._states.ensembles import State
 
 MOST_STEPS = 4096  # in one forecast under `max_step`, as in diffrax
 _STAGED = diffrax.AbstractRungeKutta, diffrax.AbstractImplicitSolver

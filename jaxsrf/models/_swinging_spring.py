@@ -7,8 +7,8 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.leaves import tunable
-from .._base.ranges import Positive
+from .._parameters.leaves import tunable
+from .._parameters.ranges import Positive
 from ._field import AbstractField, components
 
 _CONSTANT = Positive(scale=0.1)

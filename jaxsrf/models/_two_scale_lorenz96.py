@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.arrays import as_count
-from .._base.leaves import tunable
-from .._base.ranges import Positive, Real
+from .._inputs.arrays import as_count
+from .._parameters.leaves import tunable
+from .._parameters.ranges import Positive, Real
 from ._field import AbstractField, neighbours
 
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .._base.extras import import_extra
+from .._inputs.extras import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.ensembles import dynamic_part
-from .._filtering.forecasting import Forecast
-from .._filtering.results import Run
 from .._observations.record import Observations
+from .._runs.forecasting import Forecast
+from .._runs.results import Run
+from .._states.ensembles import dynamic_part
 from .._studies.study import Study
 from ._canvas import BLUE, VERMILION, as_axes, check_kind, legend_above
 from ._estimate import check_is_single

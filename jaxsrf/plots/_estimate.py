@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.ensembles import dynamic_part
-from .._filtering.forecasting import Forecast
-from .._filtering.results import Run
 from .._observations.record import Observations
+from .._runs.forecasting import Forecast
+from .._runs.results import Run
+from .._states.ensembles import dynamic_part
 from ._canvas import SERIES, VERMILION, as_axes, check_kind, legend_above, plain
 from ._time_axis import check_is_record, label_time_axis, on_time_axis, record_of
 from ._variables import direct_observations, find, side_by_side, variable_names

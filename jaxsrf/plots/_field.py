@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.arrays import as_floats
+from .._inputs.arrays import as_floats
 from .._observations.record import Observations
 from ._canvas import as_axes, matplotlib, plain
 from ._time_axis import check_is_record, label_time_axis, on_time_axis

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.arrays import as_floats
+from .._inputs.arrays import as_floats
 from .._studies.study import Study
 from ._canvas import BLUE, as_axes, legend_above
 

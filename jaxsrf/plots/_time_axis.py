@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.dates import dates_of, full_unit
+from .._inputs.dates import dates_of, full_unit
 from .._observations.record import Observations
 from ._canvas import check_kind, matplotlib, plain
 

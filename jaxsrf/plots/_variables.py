@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.ensembles import dynamic_part
-from .._filtering.naming import place_names
 from .._observations.operators import without_scale
 from .._observations.per_time import PerTime
 from .._observations.record import Observations
+from .._states.ensembles import dynamic_part
+from .._states.naming import place_names
 
 _MOST_LISTED = 12
 

@@ -57,3 +57,11 @@ def test_a_finding_is_held_against_the_cpu_or_its_own_expected_value(found, ok):
 
 def test_it_checks_every_transform_that_the_suite_does():
     assert list(checks.TRANSFORMS.values()) == [entry.transform for entry in TRANSFORMS]
+
+
+def test_a_gpu_that_jax_did_not_find_is_no_pass(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(Step, "launch", lambda step, deadline: {"platform": "cpu"})
+    monkeypatch.setattr("shutil.which", lambda program: program)
+    monkeypatch.delenv("JAX_PLATFORMS")
+    assert main(["--output", str(tmp_path / "gpu.json")]) == 1
+    assert "JAX found no GPU" in capsys.readouterr().err

@@ -12,7 +12,7 @@ from jaxsrf import experiments, files
 from jaxsrf._cli.choices import Choices
 from jaxsrf._cli.models import BUILT_IN
 from jaxsrf._cli.setups import EXPERIMENTS, load
-from jaxsrf.experiments._base import prepare
+from jaxsrf._studies.plan import prepare
 from tests.support.figures import line
 
 GROWTH = "assimilate counts.csv --model growth.py -d 0.03 --log-scale --time-unit days"

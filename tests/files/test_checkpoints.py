@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
-from jaxsrf._base.arrays import x64_mode
+from jaxsrf._inputs.arrays import x64_mode
 from jaxsrf.files import load_checkpoint, save_checkpoint
 from tests.support.drift import assert_identical, problem, study_problem
 
@@ -122,15 +122,15 @@ def test_foreign_and_newer_files_are_refused_by_name(path, tmp_path):
         with pytest.raises(ValueError, match=f"{name} is not a jaxsrf checkpoint"):
             load_checkpoint(tmp_path / name)
     rewrite(
-        path, "manifest.json", lambda text: json.dumps(json.loads(text) | {"version": 2})
+        path, "manifest.json", lambda text: json.dumps(json.loads(text) | {"version": 3})
     )
-    with pytest.raises(ValueError, match=r"saved\.ckpt has format version 2"):
+    with pytest.raises(ValueError, match=r"saved\.ckpt has format version 3"):
         load_checkpoint(path)
 
 
 def test_a_checkpoint_holds_no_pickle_and_loads_none(path):
     with np.load(path, allow_pickle=False) as arrays:
-        np.testing.assert_array_equal(arrays["0"], X)
+        assert any(np.array_equal(arrays[name], X) for name in arrays)
     pickled = io.BytesIO()
     np.save(pickled, np.array([{"an": "object"}]), allow_pickle=True)
     rewrite(path, "0.npy", lambda _: pickled.getvalue())

@@ -1,4 +1,4 @@
-"""Files of format 1 keep opening. Never rewrite them: add a new format beside them."""
+"""Files of every format keep opening. Never rewrite them: add a new format beside them."""
 
 import shutil
 from pathlib import Path
@@ -86,3 +86,14 @@ def interrupted_run():
     data = srf.Observations(np.arange(4) / 16, np.arange(16.0).reshape(4, 4) % 3, 1.0)
     filt = srf.EnsembleFilter(model, srf.Stochastic(), 1.125)
     return filt, np.arange(12.0).reshape(3, 4) % 5, data, None, jax.random.key(3)
+
+
+def test_a_state_of_version_2_opens_and_goes_on():
+    # A prior of mean 0 and variance 1 met y = 1 with R = 4.
+    for name, filt in [
+        ("ensemble", srf.EnsembleFilter(None, quality_control=srf.Reject())),
+        ("kalman", srf.KalmanFilter(lambda state, t0, t1, key: state)),
+    ]:
+        state = load_checkpoint(STORED / f"{name}-2.ckpt")
+        _, info = filt.assimilate(state, [1.0], 4.0)
+        np.testing.assert_allclose([info.mean, info.spread**2], [[1 / 3], [2 / 3]])

@@ -71,7 +71,7 @@ def test_bad_arguments_are_named():
         srf.forecast(FILTER, state, [0.5, 2.0])
     with pytest.raises(ValueError, match="quantiles must lie between 0 and 1"):
         srf.forecast(FILTER, state, TIMES, quantiles=(5, 95))
-    with pytest.raises(ValueError, match="R_scale has 2 entries, but observe gives 1"):
+    with pytest.raises(ValueError, match="R_scale has 2 entries, but there are 1"):
         srf.forecast(srf.EnsembleFilter(Spiral(), R_scale=[1, 2]), state, TIMES, [0], 1.0)
 
 

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from tests.support.linear import (
     nile_problem,
     stay,
 )
+from tests.support.walks import walk
 
 ENSEMBLE, DATA = linear_problem()
 
@@ -49,7 +51,66 @@ def test_a_nonlinear_problem_is_linearized_about_the_mean():
 
 
 def test_bad_arguments_are_named():
-    with pytest.raises(ValueError, match="covariance is not valid"):
+    with pytest.raises(ValueError, match="covariance is -1\\.0, but must be"):
         srf.kalman_filter(Spiral(), np.zeros(3), -1.0, DATA)
     with pytest.raises(TypeError, match=r"such as filt\.model"):
         srf.kalman_filter(srf.EnsembleFilter(Spiral()), np.zeros(3), 1.0, DATA)
+
+
+@pytest.mark.parametrize("members", [2, 9])
+def test_the_class_starts_from_its_members_moments_whatever_their_rank(members):
+    ensemble = np.random.default_rng(0).normal(size=(members, 3))
+    run = srf.run_filter(srf.KalmanFilter(Spiral(), 0.2), ensemble, DATA)
+    assert_filtered(run, exact(ensemble, DATA, 0.2), 1e-10)
+    assert run.ensemble is None
+
+
+@pytest.mark.slow
+def test_the_likelihood_has_the_first_and_second_derivatives_of_statsmodels():
+    def ours(noise):
+        return srf.run_filter(
+            srf.KalmanFilter(Spiral(), noise), ENSEMBLE, DATA
+        ).log_likelihood
+
+    slope, curvature = jax.jvp(jax.grad(ours), (0.2,), (1.0,))
+    below, at, above = (exact(ENSEMBLE, DATA, 0.2 + h).llf for h in (-1e-4, 0, 1e-4))
+    assert_allclose(slope, (above - below) / 2e-4, rtol=1e-6)
+    assert_allclose(curvature, (above - 2 * at + below) / 1e-8, rtol=1e-5)
+
+
+def test_a_very_wide_prior_gives_least_squares():
+    rng = np.random.default_rng(0)
+    H, values = rng.normal(size=(6, 1, 3)), rng.normal(size=(6, 1))
+    data = srf.Observations(np.arange(6), values, 1.0, srf.PerTime(H))
+    run = srf.kalman_filter(stay, np.zeros(3), 1e18, data)
+    assert_allclose(run.mean[-1], np.linalg.lstsq(H[:, 0], values[:, 0])[0], atol=1e-5)
+    assert_allclose(run.covariance[-1], np.linalg.inv(H[:, 0].T @ H[:, 0]), atol=1e-5)
+
+
+def test_a_study_starts_it_from_a_large_draw_and_scores_its_moments(key):
+    filt, statistics = srf.KalmanFilter(stay, 0.25), {"coverage": srf.diagnostics.coverage}
+    study = srf.monte_carlo(filt, walk(), 2, 128, key, statistics=statistics, series=True)
+    assert_allclose(study.series["spread"][:, 0] ** 2, 1.25 / 2.25, rtol=0.06)
+    assert_allclose(study.estimate("coverage").mean, 0.6827, atol=0.03)
+    assert_allclose(study.spread**2, (np.sqrt(0.25**2 + 1) - 0.25) / 2, rtol=1e-4)
+
+
+def test_its_forecast_has_gaussian_quantiles():
+    filt = srf.KalmanFilter(stay, 0.5, covariance=1.0)
+    ahead = srf.forecast(filt, filt.init([[1.0], [3.0]], 0), [2.0, 6.0], quantiles=[0.975])
+    assert_allclose(ahead.quantiles[:, 0, 0], 2 + 1.959964 * np.sqrt([2, 4]), rtol=1e-6)
+    with pytest.raises(ValueError, match="A forecast of observations needs an ensemble"):
+        srf.forecast(filt, ahead.state, [7.0], R=1.0)
+
+
+def test_members_from_outside_bring_their_own_covariance():
+    filt = srf.KalmanFilter(stay, covariance=100.0)
+    members = [[-1.0], [0.0], [1.0]]
+    _, info = filt.assimilate(filt.init(members, 0), [1.0], 4.0, ensemble=members)
+    assert_allclose([info.mean, info.spread**2], [[0.2], [0.8]])
+
+
+def test_a_masked_variable_stays_masked_and_spoils_nothing():
+    data = srf.Observations([0, 1], [[1.0], [1.0]], 4.0, [0])
+    run = srf.kalman_filter(stay, [0, np.nan], 1.0, data)
+    assert_allclose(run.mean, [[0.2, np.nan], [1 / 3, np.nan]])

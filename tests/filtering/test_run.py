@@ -232,7 +232,7 @@ def _pair(state):
         ({"t0": 5.0}, ValueError, r"Row 0 of times .* comes before .* t0"),
         ({"t0": np.nan}, ValueError, "t0 must be one finite number"),
         ({"data": DATA.values}, TypeError, "data must be Observations"),
-        ({"filt": Spiral()}, TypeError, "filt must be an EnsembleFilter"),
+        ({"filt": Spiral()}, TypeError, "filt must be an AbstractFilter"),
         ({"filt": srf.EnsembleFilter(None)}, ValueError, "needs a model"),
         ({"save": True}, TypeError, "save must be None or"),
         ({"key": 0}, TypeError, "key must be one JAX random key"),

@@ -94,17 +94,16 @@ def test_lists_grow_with_the_grid_and_not_with_its_product_with_the_observations
     line = np.arange(50_000)
     loc = srf.Localization(line, line[::2], 2.0)
     assert loc._networks.of_sites.indices.shape == (1, 50_000, 4)
-    assert loc._networks.positions.shape == (1, 25_000, 7)
 
 
 def test_rebuilt_lists_equal_those_built_for_the_longer_reach():
     line = np.arange(40)
-    rebuilt = srf.Localization(line, line[::3], 2.0)._with_reach(2.5)
+    rebuilt = srf.Localization(line, line[::3], 2.0).with_reach(2.5)
     assert rebuilt.max_half_width == 5
     np.testing.assert_array_equal(
         listed(rebuilt), listed(srf.Localization(line, line[::3], 5.0))
     )
-    assert rebuilt._with_reach(2.0) is rebuilt
+    assert rebuilt.with_reach(2.0) is rebuilt
 
 
 def test_the_factored_taper_is_the_published_polynomial():

@@ -9,7 +9,7 @@ import pytest
 import jaxsrf as srf
 from jaxsrf._studies import devices
 from jaxsrf._studies.monte_carlo import Job
-from jaxsrf.experiments._base import prepare
+from jaxsrf._studies.plan import prepare
 
 CARD = 16 * 10**9
 

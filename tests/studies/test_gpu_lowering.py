@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
-from jaxsrf._base import platforms
+from jaxsrf._compute import platforms
 
 TWIN = srf.experiments.lorenz96(20, size=8)
 RING = np.arange(8)

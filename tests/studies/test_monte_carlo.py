@@ -129,7 +129,7 @@ def test_memory_does_not_grow_with_the_cycles(key):
         ({"realizations": 2.5}, "realizations must be a whole number"),
         ({"key": 0}, "key must be one JAX random key"),
         ({"experiment": srf.experiments.lorenz96}, "must be a Twin or a Record"),
-        ({"filt": srf.ETKF()}, "must be an EnsembleFilter"),
+        ({"filt": srf.ETKF()}, "must be an AbstractFilter"),
         ({"statistics": {"rmse": diagnostics.error}}, "every study has"),
         ({"experiment": walk(observe=[2])}, "out of range"),
         ({"experiment": walk(t0=5)}, "comes before"),

@@ -66,7 +66,7 @@ TALL, WIDE = (4, 13, 3), (12, 6, 11)
 
 def accepts(entry, sizes):
     n, m, p = sizes
-    return entry.transform._why_not_sizes(m, n, p) is None
+    return entry.transform.why_not_sizes(m, n, p) is None
 
 
 def each(sizes=None, **wanted):

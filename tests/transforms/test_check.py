@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
-from jaxsrf._base.arrays import x64_mode
+from jaxsrf._inputs.arrays import x64_mode
 from tests.support.kalman import kalman_update
 from tests.support.transforms import each
 

@@ -63,6 +63,6 @@ def test_finite_size_has_second_derivatives_and_one_in_its_certainty():
 def test_a_transform_without_a_derivative_refuses_to_give_one(entry, differentiate, key):
     ensemble, obs, R, _ = random_problem(*TALL)
     for transform in entry.transform, srf.Rotated(entry.transform):
-        assert "eigenvalues cross" in transform._why_not_smooth()
+        assert "eigenvalues cross" in transform.why_not_differentiable()
     with pytest.raises(TypeError, match="has no derivative"):
         jax.eval_shape(differentiate(scorer(entry.transform, key)), ensemble, obs, R)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxsrf as srf
-from jaxsrf._base.leaves import check_leaves
+from jaxsrf._parameters.leaves import check_leaves
 from jaxsrf._tuning.descent import robust_mean
 from jaxsrf._tuning.lanes import Scores
 from jaxsrf._tuning.margin import choose_height

@@ -1,1 +1,0 @@
-"""What every layer shares: arrays at the door, ensembles, leaves, keys and loops."""

@@ -1,0 +1,1 @@
+"""What a filter is to its drivers, and the one scan that cycles any of them."""

@@ -1,0 +1,65 @@
+"""The one scan. Runs, smoothers, studies, sweeps and tuning each reduce its output."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._compute.loops import checkpointed_scan
+from .._observations.observation import Observation
+from .estimate import StateEstimate
+from .feeds import AbstractFeed, Realization
+from .filter import AbstractFilter
+
+
+class Analysis(NamedTuple):
+    """One cycle: its number, where it ended, what it assimilated, and what it found."""
+
+    cycle: Array
+    now: Realization
+    observation: Observation
+    estimate: StateEstimate
+
+
+def scan_cycles(
+    filt: AbstractFilter,
+    feed: AbstractFeed,
+    now: Realization,
+    reduce: Callable[[Any, Analysis], tuple[Any, Any]],
+    totals: Any,
+    length: Array | int,
+    first: Array | int = 0,
+    every: int = 1,
+) -> tuple[Realization, Any, Any]:
+    """Run `length` cycles from `first`, with `totals, kept = reduce(totals, analysis)`.
+
+    A traced length keeps nothing and has no reverse derivative, but never recompiles.
+    """
+    done = now.state.cycle
+
+    def step(carry: tuple[Realization, Any], offset: Array) -> tuple[Any, Any]:
+        # Counting from the offset, and not in the carry, saves a GPU one kernel a cycle.
+        state = carry[0].state._replace(cycle=done + offset.astype(done.dtype))
+        now = dataclasses.replace(carry[0], state=state)
+        now, observation, estimate = feed.cycle(filt, now, first + offset)
+        if now.past is not None:
+            past = jax.tree.map(
+                lambda x, y: jnp.concatenate([x[1:], y[None]]), now.past, now.truth
+            )
+            now = dataclasses.replace(now, past=past)
+        totals, kept = reduce(
+            carry[1], Analysis(first + offset, now, observation, estimate)
+        )
+        return (now, totals), kept
+
+    if isinstance(length, int):
+        (now, totals), kept = checkpointed_scan(step, (now, totals), length, every)
+        return now, totals, kept
+    now, totals = lax.fori_loop(
+        0, length, lambda i, carry: step(carry, i)[0], (now, totals)
+    )
+    return now, totals, None

@@ -1,0 +1,116 @@
+"""The steps of any filter, with its time, keys and status. Inputs are checked and cast."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .._compute.loops import if_needed, select
+from .._observations.observation import Observation
+from .._parameters.leaves import leaves_in_range
+from .._random.keys import Stream, fold
+from .._states.ensembles import Ensemble, as_arrays, blanked, cast_like
+from .estimate import StateEstimate
+from .state import Cause, FilterState, Status, first_cause
+
+if TYPE_CHECKING:
+    from .filter import AbstractFilter
+
+_SAME_BELIEF = "A belief must keep its structure and shapes."
+
+
+def start(
+    filt: "AbstractFilter", ensemble: Ensemble, t0: Array, key: PRNGKeyArray | None
+) -> FilterState:
+    """The state before any cycle."""
+    belief, zero = as_arrays(filt.start(ensemble, fold(key, Stream.START))), jnp.int32(0)
+    status = Status(zero, zero - 1)._require(
+        leaves_in_range(filt), Cause.INVALID_INPUT, zero
+    )
+    example = (
+        None if hasattr(belief, "ensemble") else jax.tree.map(lambda x: x[:1], ensemble)
+    )
+    state = FilterState(None, jnp.asarray(t0), zero, zero, key, status, example=example)
+    return blank_if_failed(holding(filt, state, belief, Cause.INVALID_INPUT))
+
+
+def holding(
+    filt: "AbstractFilter", state: FilterState, belief: Any, stage: Cause, *update: Any
+) -> FilterState:
+    """The state with this belief. A failure with no cause is put down to the stage."""
+    failed, cause = filt.failure(belief, *update)
+    status = state.status._require(
+        jnp.logical_not(failed), first_cause(cause, False, stage), state.cycle
+    )
+    return state._replace(belief=belief, status=status)
+
+
+def blank_if_failed(state: FilterState) -> FilterState:
+    """With NaN in the belief after a failure."""
+    return state._replace(belief=blanked(state.status.ok, state.belief))
+
+
+def _until(
+    filt: "AbstractFilter", state: FilterState, t: Array, may_stand: bool
+) -> tuple[FilterState, Callable[[Any], Any]]:
+    """The state's clock at `t`, and the function that takes its belief there."""
+    later = t > state.time
+    end = jnp.where(later, t, state.time) if may_stand else t
+    key, _ = filt.split_key(fold(state.key, state.cycle), state.forecasts)
+
+    def predict(belief: Any) -> Any:
+        moved = filt.predict(belief, state.time, end, key)
+        return cast_like(moved, belief, "predict", _SAME_BELIEF)
+
+    if not may_stand:
+        return state._replace(time=t, forecasts=state.forecasts + 1), predict
+    status = state.status._require(t >= state.time, Cause.INVALID_INPUT, state.cycle)
+    clock = state._replace(time=end, forecasts=state.forecasts + later, status=status)
+    # A map that ignores its times must not be applied over an empty interval.
+    return clock, lambda b: if_needed(later, lambda b: select(later, predict(b), b), b)
+
+
+def forecast(
+    filt: "AbstractFilter", state: FilterState, t: Array, may_stand: bool = True
+) -> FilterState:
+    """Advance the belief to `t`. `may_stand` is False if `t` is known to be later."""
+    state, predict = _until(filt, state, t, may_stand)
+    return holding(filt, state, predict(state.belief), Cause.FORECAST)
+
+
+def assimilate(
+    filt: "AbstractFilter", state: FilterState, observation: Observation
+) -> tuple[FilterState, StateEstimate]:
+    """Update the belief with an observation that has been through `as_assumed`."""
+    belief = filt.for_observations(state.belief, len(observation.values))
+    _, key = filt.split_key(fold(state.key, state.cycle), state.forecasts)
+    result = filt.update(belief, dataclasses.replace(observation, cycle=state.cycle), key)
+    if not (isinstance(result, tuple) and isinstance(result[-1], StateEstimate)):
+        raise TypeError(
+            f"{type(filt).__name__}.update must return the belief and a StateEstimate, but "
+            f"returned {jax.tree.structure(result)}."
+        )
+    belief, estimate = cast_like(result[0], belief, "update", _SAME_BELIEF), result[1]
+    state = blank_if_failed(
+        holding(filt, state, belief, Cause.ANALYSIS, observation, estimate)
+    )
+    inputs = {"prior": estimate.prior, "obs_weight": estimate.obs_weight}
+    estimate = dataclasses.replace(blanked(state.status.ok, estimate), **inputs)
+    return state._replace(cycle=state.cycle + 1, forecasts=jnp.int32(0)), estimate
+
+
+def step(
+    filt: "AbstractFilter",
+    state: FilterState,
+    t: Array,
+    observation: Observation,
+    may_stand: bool,
+) -> tuple[FilterState, StateEstimate]:
+    """Forecast to `t`, then assimilate."""
+    if not filt.forecasts_in_update:
+        return assimilate(filt, forecast(filt, state, t, may_stand), observation)
+    state, predict = _until(filt, state, t, may_stand)
+    return assimilate(filt, state, dataclasses.replace(observation, forecast=predict))

@@ -1,1 +1,0 @@
-"""The cycle, runs over a record, smoothers and reference filters."""

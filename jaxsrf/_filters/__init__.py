@@ -1,0 +1,1 @@
+"""The built-in filters, written on the public interface."""

@@ -1,0 +1,169 @@
+"""One analysis of an `EnsembleFilter`: inflation, quality control and the kernel."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .._cycle.estimate import StateEstimate
+from .._cycle.state import Cause, EnsembleBelief
+from .._inflation.base import Evidence
+from .._kernel.iteration import PLAIN
+from .._kernel.localization import localize
+from .._kernel.neighbourhood import AbstractNeighbourhood
+from .._kernel.statistics import innovation_statistics
+from .._kernel.update import problem_of, update
+from .._observations.innovation import Innovation
+from .._observations.observation import Observation
+from .._random.keys import Stream, fold
+from .._states.ensembles import Layout
+from .._states.space import Space
+
+if TYPE_CHECKING:
+    from .ensemble import EnsembleFilter
+
+
+def assimilate(
+    filt: "EnsembleFilter", belief: EnsembleBelief, observation: Observation, key: Any
+) -> tuple[EnsembleBelief, StateEstimate]:
+    """Analyse the belief. Under an iteration through the model, it is not yet forecast."""
+    space = Space.of(belief.ensemble, filt.view, filt.bounds)
+    background = space.flatten(belief.ensemble)
+    # A sound ensemble is NaN only where it is masked, so one member shows the mask.
+    has_mask = jnp.isnan(background[0]).any()
+
+    def forecast(matrix: Array) -> EnsembleBelief:
+        ensemble = space.unflatten(matrix, belief.ensemble)
+        moved: EnsembleBelief = observation.forecast(
+            dataclasses.replace(belief, ensemble=ensemble)
+        )
+        return moved
+
+    prior = observation.forecast(belief)
+    raw = Innovation.of(prior.ensemble, observation, has_mask)
+    near, localization = localize(
+        filt.localization, background, raw, observation, belief.localization, space.layout
+    )
+    inflater = _Inflater(filt.inflation, space.layout, near, fold(key, Stream.INFLATION))
+    if any(part.acts_before for part in schemes(filt.inflation)):
+        background = inflater.before(background, belief.inflation, raw.present)
+        prior = forecast(background)
+        raw = Innovation.of(prior.ensemble, observation, has_mask)
+
+    weight, quality_control = jnp.ones_like(raw.residual), None
+    if filt.quality_control is not None:
+        weight, quality_control = filt.quality_control.weigh(
+            raw.residual, raw.background_variance, raw.error.variances, raw.present,
+            belief.quality_control,
+        )  # fmt: skip
+        weight = weight.astype(raw.residual.dtype)
+
+    def controlled(innovation: Innovation) -> Innovation:
+        return innovation if filt.quality_control is None else innovation.weighted(weight)
+
+    def whiten(matrix: Array) -> tuple[Array, Array]:
+        return controlled(
+            Innovation.of(forecast(matrix).ensemble, observation, has_mask)
+        ).whitened()
+
+    used = controlled(raw)
+    problem = problem_of(background, used, key)
+    linear, iteration = (filt.iterate or PLAIN).linearize(
+        background, problem, whiten, near, belief.iteration
+    )
+    earlier = (
+        [] if belief.earlier is None else [jax.tree.map(lambda x: x[1:], belief.earlier)]
+    )
+    stacks = [jax.vmap(space.flatten, out_axes=2)(stack) for stack in earlier]
+    result = update([background, *stacks], linear, filt.transform, near, key)
+    posterior = forecast(result.ensembles[0])
+
+    valid = used.valid & near.valid & jnp.isfinite(linear.s).all()
+    checked = prior.requiring(valid, Cause.INVALID_INPUT).requiring(
+        result.solved, Cause.ANALYSIS
+    )
+    evidence = _unmasked(space.flatten(prior.ensemble)), used.S, used.s, used.present
+    inflated, inflation = inflater.after(
+        space.flatten(posterior.ensemble), belief.inflation, evidence
+    )
+    remembered = None
+    if earlier:
+        smoothed = jax.vmap(space.unflatten, (2, 0))(result.ensembles[1], *earlier)
+        remembered = jax.tree.map(
+            lambda x, y: jnp.concatenate([x, y[None]]), smoothed, posterior.ensemble
+        )
+    following = EnsembleBelief(
+        space.unflatten(inflated, posterior.ensemble), inflation, quality_control,
+        posterior.model_noise, iteration, localization, remembered,
+        checked.requiring(posterior.cause == 0, posterior.cause).cause,
+    )  # fmt: skip
+    innovations = innovation_statistics(raw, used, problem)
+    return following, StateEstimate.of(
+        posterior.ensemble,
+        filt.view,
+        log_likelihood=innovations.log_likelihood,
+        prior=prior.ensemble,
+        innovations=innovations,
+        obs_weight=jnp.where(raw.present, weight, jnp.nan),
+        backward=result.weights,
+    )
+
+
+def schemes(inflation: Any) -> tuple[Any, ...]:
+    """A filter's inflation, which is None, one scheme or several, as a tuple."""
+    if inflation is None:
+        return ()
+    return inflation if isinstance(inflation, tuple) else (inflation,)
+
+
+def like_inflation(inflation: Any, carries: list[Any]) -> Any:
+    """The schemes' carries, in the structure of the filter's inflation."""
+    return tuple(carries) if isinstance(inflation, tuple) else next(iter(carries), None)
+
+
+class _Inflater(NamedTuple):
+    """Runs the filter's inflation schemes, on the variables that observations reach."""
+
+    inflation: Any
+    layout: Layout
+    neighbourhood: AbstractNeighbourhood
+    key: PRNGKeyArray | None
+
+    def parts(self, carry: Any) -> list[tuple[Any, Any, PRNGKeyArray | None]]:
+        carries = carry if isinstance(self.inflation, tuple) else (carry,)
+        pairs = zip(schemes(self.inflation), carries, strict=False)
+        return [(part, carry, fold(self.key, i)) for i, (part, carry) in enumerate(pairs)]
+
+    def where_reached(self, present: Array, inflated: Array, original: Array) -> Array:
+        count = self.neighbourhood.local_sum(
+            present.astype(self.layout.dtype), self.layout.size
+        )
+        return jnp.where((count > 0) & ~jnp.isnan(original), inflated, original)
+
+    def before(self, forecast: Array, carry: Any, present: Array) -> Array:
+        for part, own, key in self.parts(carry):
+            if part.acts_before:
+                inflated = part.before(_unmasked(forecast), own, self.layout, key)
+                forecast = self.where_reached(present, inflated, forecast)
+        return forecast
+
+    def after(
+        self, posterior: Array, carry: Any, seen: tuple[Array, Array, Array, Array]
+    ) -> tuple[Array, Any]:
+        local_sum = functools.partial(self.neighbourhood.local_sum, size=self.layout.size)
+        evidence, carries = Evidence(*seen, local_sum), []
+        for part, own, key in self.parts(carry):
+            inflated, own = part.after(
+                _unmasked(posterior), own, evidence, self.layout, key
+            )
+            posterior = self.where_reached(evidence.present, inflated, posterior)
+            carries.append(own)
+        return posterior, like_inflation(self.inflation, carries)
+
+
+def _unmasked(matrix: Array) -> Array:
+    """Zeros for NaN, which would otherwise reach the gradient of a shared factor."""
+    return jnp.where(jnp.isnan(matrix), 0, matrix)

@@ -1,0 +1,311 @@
+"""The ensemble filter, and its parts."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._cycle.estimate import StateEstimate
+from .._cycle.filter import AbstractFilter
+from .._cycle.state import Cause, EnsembleBelief, Failure
+from .._inflation.base import AbstractInflation
+from .._inflation.multiplicative import Multiplicative
+from .._inputs.arrays import concrete
+from .._kernel.iteration import AbstractIteration
+from .._kernel.localization import AbstractLocalization, check_localization
+from .._model_noise import AbstractModelNoise, SampledNoise
+from .._observations.observation import Observation
+from .._parameters.leaves import check_part, is_numbers, tunable
+from .._parameters.ranges import Variance
+from .._quality_control import AbstractQualityControl
+from .._random.keys import Stream, fold, member_keys
+from .._states.ensembles import (
+    Ensemble,
+    as_arrays,
+    is_sound,
+    masked_variables,
+    member_count,
+    repeated,
+)
+from .._states.space import Space, check_is_bounds, check_within_bounds
+from .._states.view import View, in_view
+from .._transforms.base import AbstractTransform, check_is_transform
+from .._transforms.etkf import ETKF
+from ..models._base import Model, advance_member
+from ..models._mistakes import as_model, check_is_model
+from ..models._sde import SDEModel
+from .assimilation import assimilate, like_inflation, schemes
+from .backward import backward_pass
+
+
+@final
+class EnsembleFilter(AbstractFilter):
+    """A model, a transform, and what keeps them honest.
+
+    Args:
+        model: `(state, t0, t1, key) -> state` on one member, such as an `ODEModel`. With
+            None, step your own program and hand its forecasts to `assimilate`.
+        transform: the analysis; `ETKF()` by default.
+        inflation: a factor for the analysis anomalies, which becomes `Multiplicative`;
+            any inflation scheme; a tuple of them, applied in order; or None. It acts
+            only on variables that an observation reached.
+        localization: limits each observation to its neighbourhood.
+        model_noise: a variance per unit of time, which becomes `SampledNoise`; or
+            `SquareRootNoise(variance)`.
+        R_scale: multiplies the R that the filter assumes: one number, or one for each
+            observation.
+        quality_control: `KFactor()` or `Reject()`.
+        bounds: `Positive()`, `Interval(lower, upper)` or None for each part of the
+            state. The analysis, inflation and model noise act on the logarithm or logit,
+            while the model, `observe` and the results see natural units.
+        iterate: `MLEF()` or `IEnKF()`, for strongly nonlinear problems.
+        view: the part of the state that is analysed. Inflation, noise, bounds and
+            localization are in it.
+    """
+
+    model: Model | None
+    transform: AbstractTransform
+    inflation: Any
+    localization: AbstractLocalization | None
+    model_noise: AbstractModelNoise | None
+    quality_control: AbstractQualityControl | None
+    bounds: Any
+    iterate: AbstractIteration | None
+    R_scale: Array = tunable(Variance())
+
+    def __init__(
+        self,
+        model: Model | None,
+        transform: AbstractTransform | None = None,
+        inflation: Any = 1.0,
+        localization: AbstractLocalization | None = None,
+        model_noise: Any = None,
+        R_scale: Any = 1.0,
+        *,
+        quality_control: AbstractQualityControl | None = None,
+        bounds: Any = None,
+        iterate: AbstractIteration | None = None,
+        view: View | None = None,
+    ) -> None:
+        self.model, self.view = as_model(model), view
+        self.transform = ETKF() if transform is None else transform
+        self.inflation = _as_inflation(inflation)
+        self.localization = localization
+        self.model_noise = (
+            SampledNoise(model_noise) if is_numbers(model_noise) else model_noise
+        )
+        self.R_scale = R_scale
+        self.quality_control, self.bounds, self.iterate = quality_control, bounds, iterate
+
+    def __check_init__(self) -> None:
+        check_is_model(self.model)
+        check_is_transform(self.transform)
+        check_localization(self.localization, self.transform)
+        check_is_bounds(self.bounds)
+        check_part("iterate", self.iterate, AbstractIteration, "MLEF() or IEnKF()")
+        check_part(
+            "quality_control",
+            self.quality_control,
+            AbstractQualityControl,
+            "KFactor() or Reject()",
+        )
+        example = "SampledNoise(0.1) (with eqx.tree_at, set filt.model_noise.variance)"
+        check_part("model_noise", self.model_noise, AbstractModelNoise, example)
+        example = "Multiplicative(1.05) (with eqx.tree_at, set filt.inflation.factor)"
+        for scheme in schemes(self.inflation):
+            check_part("inflation", scheme, AbstractInflation, example, optional=False)
+        scale = concrete(self.R_scale)
+        if np.ndim(self.R_scale) > 1 or (scale is not None and not np.all(scale > 0)):
+            raise ValueError(
+                "R_scale must be one positive number, or one for each observation, but is "
+                f"{self.R_scale}."
+            )
+        if self.model is None and self.model_noise is not None:
+            raise ValueError(
+                "model_noise is added in a forecast, but model is None. Add the noise in "
+                "your own program, or use Additive inflation."
+            )
+        is_random = self.model_noise is not None or isinstance(self.model, SDEModel)
+        if self.forecasts_in_update and is_random:
+            raise ValueError(
+                f"{type(self.iterate).__name__} would take model noise for a response to "
+                "the starting state, so it needs a deterministic model. Use Additive "
+                "inflation instead."
+            )
+
+    def start(self, ensemble: Ensemble, key: Any) -> EnsembleBelief:
+        space = Space.of(ensemble, self.view, self.bounds)
+        parts = self.model_noise, self.iterate, self.localization, *schemes(self.inflation)
+        noise, iteration, localization, *inflation = (
+            part and part.start(space.flatten(ensemble), space.layout, fold(key, i))
+            for i, part in enumerate(parts)
+        )
+        carries = (
+            like_inflation(self.inflation, inflation),
+            None,
+            noise,
+            iteration,
+            localization,
+        )
+        return self.with_ensemble(EnsembleBelief(None, *carries), ensemble, key)
+
+    def with_ensemble(
+        self, belief: EnsembleBelief, ensemble: Ensemble, key: Any
+    ) -> EnsembleBelief:
+        space = Space.of(ensemble, self.view, self.bounds)
+        masked = masked_variables(space.layout.flatten(in_view(self.view, ensemble)))
+        belief = belief.requiring(
+            is_sound(space.flatten(ensemble), masked), Cause.INVALID_INPUT
+        )
+        return dataclasses.replace(belief, ensemble=ensemble)
+
+    def split_key(self, key: Any, forecasts: Array) -> tuple[Any, Any]:
+        return (
+            fold(key, Stream.MODEL, forecasts),
+            fold(key, Stream.MODEL_NOISE, forecasts),
+        ), key
+
+    def predict(
+        self, belief: EnsembleBelief, t0: Array, t1: Array, key: Any
+    ) -> EnsembleBelief:
+        if (model := self.model) is None:
+            return belief
+        model_key, noise_key = (
+            key if isinstance(key, tuple) else self.split_key(key, jnp.int32(0))[0]
+        )
+        space, carry = Space.of(belief.ensemble, self.view, self.bounds), belief.model_noise
+        ensemble, solved = jax.vmap(
+            lambda member, key: advance_member(model, member, t0, t1, key)
+        )(belief.ensemble, member_keys(model_key, member_count(belief.ensemble)))
+        matrix, masked = (
+            space.flatten(ensemble),
+            jnp.isnan(space.flatten(belief.ensemble)[0]),
+        )
+        if self.model_noise is not None:
+            interval = jnp.asarray(t1 - t0, matrix.dtype)
+            noise, carry = self.model_noise.increments(
+                matrix, carry, interval, space.layout, noise_key
+            )
+            matrix += noise
+            ensemble = space.unflatten(matrix, ensemble)
+        belief = belief.requiring(solved.all(), Cause.SOLVER).requiring(
+            is_sound(matrix, masked), Cause.FORECAST
+        )
+        return dataclasses.replace(belief, ensemble=ensemble, model_noise=carry)
+
+    def update(
+        self, belief: EnsembleBelief, observation: Observation, key: Any
+    ) -> tuple[EnsembleBelief, StateEstimate]:
+        return assimilate(self, belief, observation, key)
+
+    def summarize(self, belief: EnsembleBelief) -> StateEstimate:
+        return StateEstimate.of(belief.ensemble, self.view)
+
+    def failure(
+        self, belief: EnsembleBelief, observation: Any = None, estimate: Any = None
+    ) -> Failure:
+        return Failure(belief.cause != 0, belief.cause)
+
+    def default_parameters(self) -> Any:
+        return self.inflation
+
+    def as_assumed(self, observation: Observation) -> Observation:
+        if np.shape(self.R_scale) not in ((), observation.values.shape):
+            raise ValueError(
+                f"R_scale has {len(self.R_scale)} entries, but there are "
+                f"{len(observation.values)} observations."
+            )
+        return dataclasses.replace(
+            observation, error=observation.error.scaled(self.R_scale)
+        )
+
+    def for_observations(self, belief: EnsembleBelief, count: int) -> EnsembleBelief:
+        if not isinstance(belief, EnsembleBelief):
+            raise TypeError(
+                f"The state is another kind of filter's: a {type(belief).__name__}."
+            )
+        shapes = functools.partial(jax.tree.map, jnp.shape)
+        fresh = jax.eval_shape(self.start, belief.ensemble, jax.random.key(0))
+        for name in "inflation", "model_noise", "iteration", "localization":
+            found, expected = (shapes(getattr(each, name)) for each in (belief, fresh))
+            if found != expected:
+                raise ValueError(
+                    f"The state comes from a filter with another kind of {name}: it "
+                    f"carries {found}, and this filter needs {expected}. Start afresh with "
+                    "filt.init(state.ensemble, state.time)."
+                )
+        carry = self.quality_control and as_arrays(self.quality_control.start(count))
+        fits = shapes(carry) == shapes(belief.quality_control)
+        return belief if fits else dataclasses.replace(belief, quality_control=carry)
+
+    def check_ensemble(self, ensemble: Ensemble) -> None:
+        check_within_bounds(self.bounds, in_view(self.view, ensemble))
+
+    def check_record(self, observe: Any, values: Any, cycles: int) -> None:
+        if self.localization is not None:
+            self.localization.check_record(observe, values, cycles)
+
+    @property
+    def forecasts_in_update(self) -> bool:
+        return self.iterate is not None and self.iterate.through_model
+
+    def why_not_forecast(self) -> str | None:
+        if self.model is not None:
+            return None
+        return (
+            "it needs a model, but the filter's is None. Step your own program, and pass "
+            "each forecast to filt.assimilate as ensemble="
+        )
+
+    def why_not_predicted(self) -> str | None:
+        if self.iterate is None and not any(x.acts_before for x in schemes(self.inflation)):
+            return None
+        return (
+            "the predictions are fixed before the analysis, but prior inflation and "
+            "iterate must predict again. Inflate after the analysis, and do not iterate"
+        )
+
+    def why_not_across_times(self) -> str | None:
+        if self.model_noise is None or not (
+            reason := self.model_noise.why_not_across_times()
+        ):
+            return None
+        return (
+            f"model_noise is {type(self.model_noise).__name__}, which {reason} and so "
+            "corrupts covariances across time. It needs SampledNoise"
+        )
+
+    def remember(self, belief: EnsembleBelief, lag: int) -> EnsembleBelief:
+        # Until the lag fills, real members stand in: `observe` may be singular at zero.
+        earlier = repeated(belief.ensemble, lag + 1) if lag else None
+        return dataclasses.replace(belief, earlier=earlier)
+
+    def recall(self, belief: EnsembleBelief, lag: Array | int) -> StateEstimate:
+        return StateEstimate.of(
+            jax.tree.map(lambda x: x[-1 - lag], belief.earlier), self.view
+        )
+
+    @property
+    def backward_pass(self) -> Any:
+        if self.localization is not None:
+            return None  # each site has weights of its own, which are too many to keep
+        return functools.partial(backward_pass, self.view, self.bounds)
+
+
+def _as_inflation(inflation: Any) -> Any:
+    if isinstance(inflation, list | tuple) and not is_numbers(inflation):
+        return tuple(map(_as_inflation, inflation))
+    if not is_numbers(inflation):
+        return inflation
+    if isinstance(inflation, float) and 0 < inflation < 0.5:
+        warnings.warn(
+            f"inflation is {inflation}, which collapses the ensemble. It is a factor, so "
+            f"for {inflation:.0%} more spread pass {1 + inflation}.",
+            stacklevel=2,
+        )
+    return Multiplicative(inflation)

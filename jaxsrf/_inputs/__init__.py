@@ -1,0 +1,1 @@
+"""What comes from outside: users' numbers and dates, and optional packages."""

@@ -1,0 +1,168 @@
+"""Which observations each variable sees in one analysis, and with what weight."""
+
+import abc
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._inputs.arrays import safe_sqrt
+from .._states.ensembles import finite_anomalies
+from .._transforms.base import AbstractTransform, Problem
+from .application import apply
+from .local import serial_priors, site_increments
+from .weights import Weights, solve
+
+
+class Update(NamedTuple):
+    """The analysed matrices, whether every solve was finite, and any global weights."""
+
+    ensembles: list[Float[Array, "members state *times"]]
+    solved: Bool[Array, ""]
+    weights: Weights | None
+
+
+class AbstractNeighbourhood(eqx.Module):
+    """Solves a problem for all variables, each with the observations that it sees."""
+
+    @abc.abstractmethod
+    def analyse(
+        self,
+        ensembles: Sequence[Float[Array, "members state *times"]],
+        problem: Problem,
+        transform: AbstractTransform,
+        key: PRNGKeyArray | None,
+    ) -> Update:
+        """Apply one analysis to each matrix: the state, and any earlier states."""
+
+    @abc.abstractmethod
+    def local_sum(self, values: Float[Array, " obs"], size: int) -> Float[Array, " state"]:
+        """For each of `size` variables, the weighted sum over its observations."""
+
+    @abc.abstractmethod
+    def at_observations(
+        self, function: Callable[..., Any], S: Array, s: Array, *own: Array
+    ) -> Any:
+        """`function(S, s, *own)` as each observation sees it, with its own columns."""
+
+
+@final
+class Everywhere(AbstractNeighbourhood):
+    """No localization: all variables see every observation, and share one solve."""
+
+    valid: ClassVar[bool] = True
+
+    def analyse(
+        self, ensembles: Sequence[Array], problem: Problem, transform: Any, key: Any
+    ) -> Update:
+        weights = solve(transform, problem, key)
+        return Update([apply(weights, E) for E in ensembles], weights.is_finite(), weights)
+
+    def local_sum(self, values: Array, size: int) -> Array:
+        return jnp.full(size, values.sum())
+
+    def at_observations(
+        self, function: Callable[..., Any], S: Array, s: Array, *own: Array
+    ) -> Any:
+        return function(S, s, *own)
+
+
+@final
+class Neighbourhood(AbstractNeighbourhood):
+    """Lists of the observations near each site: a place with one or more variables.
+
+    Attributes:
+        index: `(sites, near)` the observations, in rising order.
+        distances: tables of that shape, which `weigh` takes to weights a chunk at a time,
+            since all the weights at once could outgrow the ensemble.
+        variables: `(sites, count)` those at each site, padded with `size`; or None if site
+            i is variable i.
+        between: the observations near each observation, and their weights.
+        valid: False flags the analysis.
+        size: any variables after so many are analysed globally.
+    """
+
+    index: Int[Array, "sites near"]
+    distances: list[Float[Array, "sites near"]]
+    weigh: Callable[[list[Array]], Array]
+    variables: Any
+    between: tuple[Int[Array, "obs near"], Float[Array, "obs near"]]
+    valid: Any
+    size: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, weights: Float[Array, "state obs"], between: Float[Array, "obs obs"]
+    ) -> Self:
+        """From each observation's weight at each variable, and at each observation."""
+        (n, p), first = weights.shape, jax.tree_util.Partial(lambda lists: lists[0])
+        index, others = (jnp.tile(jnp.arange(p), (rows, 1)) for rows in (n, p))
+        valid = jnp.all(weights >= 0) & jnp.all(between >= 0)
+        return cls(index, [weights], first, None, (others, between), valid, n)
+
+    def analyse(
+        self, ensembles: Sequence[Array], problem: Problem, transform: Any, key: Any
+    ) -> Update:
+        fields = [finite_anomalies(E).reshape(*E.shape[:2], -1) for E in ensembles]
+        placed, unplaced = jnp.split(jnp.concatenate(fields, -1), [self.size], axis=1)
+        members, by_site = len(placed), self._by_site(jnp.moveaxis(placed, 0, -1))
+        S, s = problem.S.T, problem.s
+        if transform.tapers_gain:
+            S, s = serial_priors(S, s, *self.between)
+        rows = site_increments(
+            by_site.reshape(len(by_site), -1, members), S, s, problem, transform, key,
+            self.weigh, self.index, *self.distances,
+        )  # fmt: skip
+        increments = jnp.moveaxis(self._by_variable(rows.reshape(by_site.shape)), -1, 0)
+        if unplaced.size:
+            rest = solve(transform, problem, key).increments(unplaced.reshape(members, -1))
+            increments = jnp.concatenate([increments, rest.reshape(unplaced.shape)], axis=1)
+        ends = list(itertools.accumulate(f.shape[-1] for f in fields[:-1]))
+        parts = zip(ensembles, jnp.split(increments, ends, -1), strict=True)
+        analysed = [E + part.reshape(E.shape) for E, part in parts]
+        return Update(analysed, jnp.isfinite(increments.sum()), None)
+
+    def local_sum(self, values: Array, size: int) -> Array:
+        sums = jnp.sum(self.weigh(self.distances) * values[self.index], axis=1)
+        unplaced = jnp.full(size - self.size, values.sum())
+        return jnp.concatenate([self._by_variable(sums[:, None]), unplaced])
+
+    def at_observations(
+        self, function: Callable[..., Any], S: Array, s: Array, *own: Array
+    ) -> Any:
+        def at_one(row: tuple[Array, ...]) -> Any:
+            near, scale, *own = row
+            return function(S[:, near] * scale, s[near] * scale, *own)
+
+        rows = self.between[0], safe_sqrt(self.between[1]), *(x.T for x in own)
+        return jax.tree.map(jnp.transpose, lax.map(at_one, rows, batch_size=128))
+
+    def repeated(self, times: int) -> Self:
+        """The neighbourhood of these observations at several times, end to end."""
+
+        def shifted(index: Array) -> Array:
+            offsets = len(self.between[0]) * jnp.arange(times, dtype=index.dtype)
+            return jnp.tile(index, times) + jnp.repeat(offsets, index.shape[1])
+
+        near, weights = self.between
+        between = jnp.tile(shifted(near), (times, 1)), jnp.tile(weights, (times, times))
+        distances = [jnp.tile(distance, times) for distance in self.distances]
+        rest = self.weigh, self.variables, between, self.valid, self.size
+        return self if times == 1 else type(self)(shifted(self.index), distances, *rest)
+
+    def _by_site(self, values: Array) -> Float[Array, "sites variables ..."]:
+        if self.variables is None:
+            return values[:, None]
+        return jnp.take(values, self.variables, axis=0, mode="fill", fill_value=0)
+
+    def _by_variable(self, values: Float[Array, "sites variables ..."]) -> Array:
+        if self.variables is None:
+            return values[:, 0]
+        blank = jnp.zeros((self.size, *values.shape[2:]), values.dtype)
+        values = jnp.broadcast_to(values, (*self.variables.shape, *values.shape[2:]))
+        return blank.at[self.variables].set(values, mode="drop")

@@ -1,0 +1,144 @@
+"""One time's observations, as a filter meets them, and the checks at their door."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
+
+from .._inputs.arrays import as_floats, concrete, first_entry
+from .._parameters.leaves import cast_leaves
+from .._states.ensembles import Ensemble, Layout, State, member_count
+from .._states.view import View, in_view
+from .covariance import as_covariance, as_obs
+from .errors import AbstractCovariance, covariance_of
+from .operators import (
+    as_operator,
+    check_log_values,
+    check_operator,
+    predict,
+    to_error_scale,
+    without_scale,
+)
+from .per_time import PerTime
+
+
+@final
+class Observation(eqx.Module):
+    """One time's data, as a filter's `update` gets it.
+
+    Values and predictions are on the scale of the errors: under `LogScale`, logarithms.
+
+    Attributes:
+        values: `(p,)`. NaN means missing.
+        cycle: the number of analyses before this one.
+        rows: how many rows of the record lie end to end in it, under `analysis_times`.
+        forecast: carries a belief to this time, for a filter with `forecasts_in_update`.
+            For any other it changes nothing.
+    """
+
+    values: Float[Array, " obs"]
+    error: AbstractCovariance
+    observe: Any
+    view: View | None = None
+    predicted: Float[Array, "members obs"] | None = None
+    cycle: Int[Array, ""] | int = 0
+    rows: int = eqx.field(default=1, static=True)
+    forecast: Callable[[Any], Any] = eqx.field(default=lambda belief: belief, static=True)
+
+    @classmethod
+    def of(
+        cls, obs: Array, R: Array, observe: Any, view: View | None, predicted: Any = None
+    ) -> Self:
+        """From checked arguments, in natural units."""
+        values, error = (
+            to_error_scale(observe, jnp.asarray(obs)),
+            covariance_of(R, len(obs)),
+        )
+        if predicted is not None:
+            predicted = to_error_scale(observe, jnp.asarray(predicted))
+        return cls(values, error, observe, view, predicted)
+
+    @property
+    def R(self) -> Float[Array, "obs ..."]:
+        """The errors' variances `(p,)`, or their covariance `(p, p)` if it was given so."""
+        return self.error.R
+
+    @property
+    def present(self) -> Bool[Array, " obs"]:
+        """Which values are not missing."""
+        return ~jnp.isnan(self.values)
+
+    @property
+    def valid(self) -> Bool[Array, ""]:
+        """Whether the values that are present are finite, and their R is a covariance."""
+        values = jnp.where(self.present, self.values, 0)
+        (z,), log_det, valid = self.error.only(self.present).whiten(values)
+        return valid & jnp.isfinite(z).all() & jnp.isfinite(log_det)
+
+    def predict(self, state: State) -> Float[Array, " obs"]:
+        """What one whole state predicts."""
+        return self.predict_members(jax.tree.map(lambda x: jnp.asarray(x)[None], state))[0]
+
+    def predict_members(self, ensemble: Ensemble) -> Float[Array, "members obs"]:
+        """What each member predicts."""
+        if self.predicted is not None:
+            return self.predicted
+        predicted = predict(self.observe, ensemble, self.values.dtype, self.view)
+        if predicted.shape[1:] != self.values.shape:
+            raise ValueError(
+                f"observe gives shape {predicted.shape[1:]}, but obs {self.values.shape}."
+            )
+        return to_error_scale(self.observe, predicted)
+
+    def log_density(self, state: State) -> Float[Array, ""]:
+        """The log density of the values that are present, if this were the true state."""
+        residual = jnp.where(self.present, self.values - self.predict(state), 0)
+        (z,), log_det, valid = self.error.only(self.present).whiten(residual)
+        constant = self.present.sum(dtype=z.dtype) * math.log(2 * math.pi)
+        return jnp.where(valid, -(jnp.sum(z**2) + log_det + constant) / 2, jnp.nan)
+
+
+def check_observation(
+    ensemble: Ensemble, view: View | None, obs: Any, R: Any, observe: Any, predicted: Any
+) -> tuple[Any, ...]:
+    """A user's arguments, checked against the ensemble and cast, for `Observation.of`."""
+    dtype = Layout.of(in_view(view, ensemble)).dtype
+    obs = as_obs(obs, dtype)
+    R = as_covariance(R, obs, dtype)
+    if isinstance(without_scale(observe), PerTime):
+        raise TypeError(
+            "observe is PerTime, but this is a single time. Pass that time's operator."
+        )
+    observe = cast_leaves(as_operator(observe), dtype)
+    check_log_values(observe, obs, "obs")
+    if predicted is None:
+        check_operator(observe, ensemble, len(obs), view)
+    elif without_scale(observe) is not None:
+        raise ValueError("Pass observe or predicted, not both: predicted replaces it.")
+    else:
+        predicted = _as_predicted(predicted, member_count(ensemble), obs, dtype)
+    return obs, R, observe, view, predicted
+
+
+def _as_predicted(predicted: Any, members: int, obs: Any, dtype: DTypeLike) -> Any:
+    predicted = as_floats(predicted, "predicted", dtype)
+    if predicted.shape != (members, len(obs)):
+        raise ValueError(
+            f"predicted has shape {predicted.shape}, but must be (members, observations) "
+            f"= {(members, len(obs))}."
+        )
+    known, seen = concrete(predicted), concrete(obs)
+    if known is not None and seen is not None:
+        bad = ~np.isfinite(known) & ~np.isnan(seen) & ~np.isnan(known).all(axis=0)
+        if bad.any():
+            raise ValueError(
+                f"{first_entry('predicted', known, bad)}, but each member's prediction "
+                "of an observation that is present must be finite."
+            )
+    return predicted

@@ -1,0 +1,1 @@
+"""The numbers in a filter: their ranges, their dtypes, and how they are picked."""

@@ -1,0 +1,1 @@
+"""Keys named by their purpose, and the draws made from them."""

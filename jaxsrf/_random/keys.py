@@ -1,0 +1,60 @@
+"""Random numbers that depend on what they are for, and not on how work is batched."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+
+class Stream(enum.IntEnum):
+    """The independent uses of one key. Renumbering these changes every result."""
+
+    TRANSFORM = 0
+    PERTURBATIONS = 1
+    INFLATION = 2
+    MODEL = 3
+    MODEL_NOISE = 4
+    TRUTH = 5
+    OBSERVATIONS = 6
+    ENSEMBLE = 7
+    FILTER = 8
+    UPDATE = 9
+    START = 2**32 - 1  # beside the cycles, which are numbered from 0
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """A typed key, from either of JAX's two kinds."""
+    if hasattr(key, "dtype"):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key
+        if key.dtype == jnp.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+    raise TypeError(
+        f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}."
+    )
+
+
+def fold(key: PRNGKeyArray | None, *labels: Any) -> Any:
+    """Fold each label into the key. No key stays no key."""
+    if key is not None:
+        for label in labels:
+            key = jax.random.fold_in(key, jnp.uint32(label))
+    return key
+
+
+def member_keys(key: PRNGKeyArray | None, members: int) -> Any:
+    """One key for each member, so that a larger ensemble extends a smaller one."""
+    if key is None:
+        return None
+    return jax.vmap(lambda member: fold(key, member))(jnp.arange(members))
+
+
+def require_key(key: PRNGKeyArray | None, user: str) -> PRNGKeyArray:
+    """The key, or an error that says who needs one."""
+    if key is None:
+        raise ValueError(
+            f"{user} draws random numbers, but key is None. Pass key=jax.random.key(0)."
+        )
+    return key

@@ -1,0 +1,1 @@
+"""Runs, smoothers and forecasts over a record."""
