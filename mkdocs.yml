@@ -57,6 +57,7 @@ nav:
       - clusters.md
   - Going further:
       - kernel.md
+      - extending.md
       - writing-a-transform.md
       - dapper.md
       - mathematics.md
@@ -65,6 +66,7 @@ nav:
   - Reference:
       - reference/analysis.md
       - reference/filtering.md
+      - reference/extending.md
       - reference/models.md
       - reference/studies.md
       - reference/files-and-plots.md
