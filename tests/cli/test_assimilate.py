@@ -70,6 +70,7 @@ def test_a_filter_that_fails_says_when_and_exits_with_status_1(shell):
     assert summary["final"]["size"]["mean"] is None
 
 
+@pytest.mark.slow
 def test_the_nile_as_a_random_walk_matches_the_kalman_filter(shell):
     nile.load_pandas().data.to_csv("nile.csv", index=False)
     summary = shell.json(

@@ -27,6 +27,7 @@ def test_a_study_reaches_the_kalman_filters_steady_state(shell):
     assert Path("study.png").exists()
 
 
+@pytest.mark.slow
 def test_several_inflations_make_a_sweep(shell):
     points = shell.json(f"{STUDY} -i 1,1.5 --plot sweep.pdf")["points"]
     assert [point["inflation"] for point in points] == [1, 1.5]
@@ -89,6 +90,7 @@ def test_check_fails_a_users_transform_only_on_what_is_required(shell):
     assert [verdict["holds"] for verdict in verdicts.values()] == [False, False, True]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_gives_the_same_study_again_and_refuses_another(shell):
     plain = shell.json(f"{STUDY} -n 8")
     for _ in range(2):

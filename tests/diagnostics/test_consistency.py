@@ -35,6 +35,7 @@ def test_a_right_filter_passes_despite_gaps_and_rejections():
     assert "Desroziers R" in str(report)
 
 
+@pytest.mark.slow
 def test_the_statistics_are_those_of_scipy_and_statsmodels():
     result = run()
     report, stats = consistency(result, lags=5), result.innovations

@@ -81,6 +81,7 @@ def test_it_is_run_saved_resumed_and_drawn(name, key, tmp_path):
     plt.close("all")
 
 
+@pytest.mark.slow
 @each
 def test_it_is_studied_swept_compared_and_drawn(name, key):
     filt, where, values = USERS[name]
@@ -123,6 +124,7 @@ def test_a_filters_tunable_fields_are_its_default_parameters():
     assert_allclose(rebuild(params + 1).noise, 0.25 * np.e)
 
 
+@pytest.mark.slow
 def test_many_weighted_particles_give_the_kalman_filter(key):
     _, data, ensemble, _ = walk(10, burn_in=0).simulate(key, 40_000)
     save = srf.Save(quantiles=[0.1587])

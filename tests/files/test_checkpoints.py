@@ -50,6 +50,7 @@ def rewrite(path, name, change):
             archive.writestr(part, change(content) if part == name else content)
 
 
+@pytest.mark.slow
 def test_a_run_stopped_saved_and_resumed_is_the_uninterrupted_run(tmp_path):
     arguments = problem()
     whole, data = srf.run_filter(**arguments), arguments["data"]

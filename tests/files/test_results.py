@@ -68,6 +68,7 @@ def test_a_thinned_run_in_float32_meets_its_own_rows_of_the_record(run):
     np.testing.assert_array_equal(dataset["observed"], data.values[1::2])
 
 
+@pytest.mark.slow
 def test_each_leaf_of_a_pytree_keeps_its_shape_unless_names_flatten_it(run, results):
     dataset = to_dataset(results["pytree"])
     assert dataset["v_quantiles"].dims == ("time", "level", "v_axis0", "v_axis1")

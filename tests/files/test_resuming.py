@@ -94,6 +94,7 @@ def test_an_interrupted_run_resumes_exactly(tmp_path, save, every, dtype):
     assert path.stat().st_ino == written
 
 
+@pytest.mark.slow
 def test_a_run_refuses_a_checkpoint_made_with_other_inputs(tmp_path):
     path, arguments = tmp_path / "run.ckpt", problem()
     with pytest.raises(KeyboardInterrupt):
@@ -131,6 +132,7 @@ def test_a_large_checkpoint_waits_to_grow_before_it_is_written_again(tmp_path, m
     assert_identical(run, srf.run_filter(**problem()))
 
 
+@pytest.mark.slow
 def test_an_interrupted_study_resumes_exactly_and_can_be_extended(tmp_path):
     path, arguments, reports = tmp_path / "study.ckpt", study_problem(), []
     expected = srf.monte_carlo(**arguments | {"realizations": 10})

@@ -49,6 +49,7 @@ def test_stored_results_open(name):
     assert level["time"][1] == np.datetime64("2024-02-01T12:00")
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_goes_on_with_a_warning_that_its_code_is_unchecked(tmp_path):
     path = shutil.copy(STORED / "interrupted-run-1.ckpt", tmp_path)
     assert load_checkpoint(path).cycle == 2
@@ -59,6 +60,7 @@ def test_an_interrupted_run_goes_on_with_a_warning_that_its_code_is_unchecked(tm
     np.testing.assert_allclose(run.log_likelihood, expected.log_likelihood, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_interrupted_study_goes_on_unless_its_numbers_differ(tmp_path):
     path = shutil.copy(STORED / "interrupted-study-1.ckpt", tmp_path)
     assert len(load_checkpoint(path).rmse) == 2

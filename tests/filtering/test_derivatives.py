@@ -15,6 +15,7 @@ def central_differences(function, point, step=1e-5):
     return [(function(point + h) - function(point - h)) / (2 * step) for h in shifts]
 
 
+@pytest.mark.slow
 def test_the_likelihoods_gradient_is_that_of_statsmodels():
     def likelihood(point):
         decay, Q = point
@@ -28,6 +29,7 @@ def test_the_likelihoods_gradient_is_that_of_statsmodels():
     assert_allclose(jax.jit(jax.grad(likelihood))(point), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_smoothers_derivative_is_that_of_statsmodels():
     def first_mean(decay):
         return srf.run_smoother(srf.EnsembleFilter(Spiral(decay)), ENSEMBLE, DATA).mean[0]

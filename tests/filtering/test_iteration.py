@@ -12,6 +12,7 @@ from tests.support.processes import run_script
 ENSEMBLE, DATA = linear_problem()
 
 
+@pytest.mark.slow
 def test_iterating_changes_nothing_on_a_linear_problem():
     filt = srf.EnsembleFilter(Spiral(), iterate=srf.IEnKF(4))
     assert_filtered(srf.run_filter(filt, ENSEMBLE, DATA), exact(ENSEMBLE, DATA))

@@ -87,6 +87,7 @@ def test_a_very_wide_prior_gives_least_squares():
     assert_allclose(run.covariance[-1], np.linalg.inv(H[:, 0].T @ H[:, 0]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_study_starts_it_from_a_large_draw_and_scores_its_moments(key):
     filt, statistics = srf.KalmanFilter(stay, 0.25), {"coverage": srf.diagnostics.coverage}
     study = srf.monte_carlo(filt, walk(), 2, 128, key, statistics=statistics, series=True)

@@ -127,6 +127,7 @@ def test_a_float_in_a_users_own_model_does_not_recompile():
     assert_filtered(run, exact(ENSEMBLE, DATA, model=model), 1e-10)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_is_identical_to_an_unbroken_one(key):
     # The whole is long enough to be scanned in blocks, and the halves are not.
     values = np.random.default_rng(0).normal(size=(300, 2))

@@ -12,6 +12,7 @@ ENDS = DATA.times[[2, 2, 7, 11]] + [0.01, 0.02, 0, 0.5]
 LAST_ROWS = 2, 2, 7, 11
 
 
+@pytest.mark.slow
 def test_rows_between_analyses_count_at_their_own_times():
     run = srf.run_filter(FILTER, ENSEMBLE, DATA, analysis_times=ENDS)
     reference = exact(ENSEMBLE, DATA)

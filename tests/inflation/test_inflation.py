@@ -114,6 +114,7 @@ def test_nothing_is_inflated_out_of_reach_of_the_observations_that_are_present()
         assert_array_equal(changed, WEIGHTS[:, ~np.isnan(obs)].any(axis=1))
 
 
+@pytest.mark.slow
 def test_masked_and_constant_variables_give_every_scheme_a_true_gradient():
     ensemble = np.where(RING == 2, np.nan, np.where(RING == 4, 1.0, ENSEMBLE))
 
@@ -165,6 +166,7 @@ def test_untuned_adaptive_inflation_is_near_the_best_fixed_factor():
     assert adaptive.rmse.mean() < 1.15 * min(study.rmse.mean() for study in fixed.values())
 
 
+@pytest.mark.slow
 def test_the_adaptive_factor_grows_where_the_model_is_wrong(key):
     experiment, ring = srf.experiments.lorenz96(600), np.arange(40)
     wrong = srf.ODEModel(srf.models.lorenz96(np.where(ring < 10, 4.0, 8.0)), steps=1)

@@ -40,6 +40,7 @@ def test_R_is_a_variance_and_lists_of_integers_will_do():
     assert_moments(srf.analysis([[-1], [0], [1]], [1], 4), [0.2], [[0.8]], 1e-14)
 
 
+@pytest.mark.slow
 def test_every_form_of_R_and_observe_agrees():
     E, y, _, _ = random_problem(4, 6, 5)
     indices = [3, 0, 0, 2, 1]
@@ -124,6 +125,7 @@ def test_many_observations_form_no_square_array():
     assert_allclose(posterior.mean(axis=0), E.mean(axis=0) + w @ X, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_large_state_keeps_its_digits_and_its_mask():
     E, y, R, _ = random_problem(5, 6, 5)
     copies = 40_001
@@ -138,6 +140,7 @@ def test_a_large_state_keeps_its_digits_and_its_mask():
     assert np.isnan(analyse(wide)).all()
 
 
+@pytest.mark.slow
 def test_what_has_no_spread_is_unchanged_with_finite_gradients():
     E, y, R, H = random_problem(4, 6, 5)
     gradient = jax.jit(jax.grad(lambda E: jnp.sum(srf.analysis(E, y, R, observe=H) ** 2)))

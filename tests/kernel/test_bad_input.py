@@ -63,6 +63,7 @@ def test_a_transform_must_be_an_instance():
         srf.analysis(E, y, R, srf.ETKF, observe=H)
 
 
+@pytest.mark.slow
 def test_a_traced_failure_stays_in_its_realization_and_out_of_shared_gradients():
     variances, indices = np.diag(R), np.array([0, 1, 2, 3, 3])
     cases = [

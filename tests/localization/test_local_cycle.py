@@ -133,6 +133,7 @@ def test_iterating_locally_fits_a_nonlinear_observation_and_tends_to_the_global_
     assert_allclose(local, whole, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_iterating_through_a_linear_model_that_moves_nothing_changes_nothing():
     filt = srf.EnsembleFilter(
         lambda state, t0, t1, key: 1.2 * state,

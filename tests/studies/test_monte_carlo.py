@@ -39,6 +39,7 @@ def test_a_chaotic_study_is_the_same_for_any_batch_size_and_device_count():
     )
 
 
+@pytest.mark.slow
 def test_an_exact_filter_has_the_statistics_that_theory_gives(key):
     statistics = {
         "chi_square": diagnostics.chi_square,
@@ -54,6 +55,7 @@ def test_an_exact_filter_has_the_statistics_that_theory_gives(key):
         assert np.all(result.standard_error < 0.01)
 
 
+@pytest.mark.slow
 def test_a_realization_is_a_run_on_its_simulation_and_a_longer_one_extends_it(key):
     filt = srf.EnsembleFilter(walk().model, srf.Stochastic())
     study = srf.monte_carlo(filt, walk(), 4, 2, key, series=True, first=3)
@@ -64,6 +66,7 @@ def test_a_realization_is_a_run_on_its_simulation_and_a_longer_one_extends_it(ke
     assert_allclose(study.rmse[1], errors[10:60].mean())
 
 
+@pytest.mark.slow
 def test_a_record_is_scored_by_its_likelihood(key):
     _, data, ensemble, _ = walk().simulate(key, 4)
     study = srf.monte_carlo(exact_filter(), srf.Record(data, ensemble), 4, 2, key)
@@ -85,6 +88,7 @@ def test_a_record_is_scored_by_its_likelihood(key):
         srf.monte_carlo(exact_filter(), srf.Record(data, ensemble), 5, 2, key)
 
 
+@pytest.mark.slow
 def test_failures_are_counted_shown_and_kept_out_of_the_means(key):
     def fragile(state, t0, t1, key):
         return jnp.where((t1 == 20) & (state[0] > 1), jnp.inf, state)
@@ -99,6 +103,7 @@ def test_failures_are_counted_shown_and_kept_out_of_the_means(key):
     assert "at cycle 19: the forecast was not finite" in str(study)
 
 
+@pytest.mark.slow
 def test_new_numbers_compile_nothing(key):
     first = srf.monte_carlo(exact_filter(), walk(), 4, 8, key)
     filt = eqx.tree_at(lambda f: f.inflation.factor, exact_filter(variance=0.1), 2)

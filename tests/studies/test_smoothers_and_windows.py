@@ -11,6 +11,7 @@ TWIN = walk(24, burn_in=6)
 FILTER = srf.EnsembleFilter(stay, model_noise=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lag", "every"),
     [(2, 3), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(3, 1), (0, 2)])],
@@ -58,6 +59,7 @@ def test_a_bad_lag_or_window_is_named(options, message, key):
         srf.monte_carlo(FILTER, TWIN, 6, 2, key, **options)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_a_smoothers_study_is_not_taken_for_a_filters(key, tmp_path):
     arguments = tmp_path / "study.ckpt", FILTER, TWIN, 6, 2, key
     srf.files.resumable_study(*arguments, lag=2)

@@ -70,6 +70,7 @@ def verdicts(report):
     return report.unbiased, report.square_root, report.differentiable
 
 
+@pytest.mark.slow
 @each()
 def test_built_in_transforms_get_their_verdicts(entry, key):
     report = srf.check_transform(entry.transform, key=key)

@@ -213,6 +213,7 @@ def test_a_transform_that_cannot_be_localized_says_why(entry, key):
         )
 
 
+@pytest.mark.slow
 def test_finite_size_inflates_each_neighbourhood_by_its_own_surprise():
     ensemble = random_problem(3, 8, 1)[0]
     obs, places = np.array([9.0, 3.0]), np.array([0.0, 10, 20])
