@@ -2,6 +2,7 @@
 
 from . import diagnostics, experiments, files, losses, models, plots
 from ._cycle.estimate import Info, StateEstimate
+from ._cycle.faults import FilterWarning
 from ._cycle.filter import AbstractFilter
 from ._cycle.state import Failure, FilterState, Status
 from ._filters.ensemble import EnsembleFilter
@@ -20,20 +21,30 @@ from ._kernel.statistics import Innovations
 from ._linalg.products import LowRank, RankOneSteps
 from ._localization.domains import AbstractDomain, Periodic, Sphere
 from ._localization.localization import Localization
-from ._model_noise import AbstractModelNoise, SampledNoise, SquareRootNoise
+from ._model_noise import (
+    AbstractModelNoise,
+    ProportionalNoise,
+    SampledNoise,
+    SquareRootNoise,
+)
+from ._observations.covariance import RelativeError
 from ._observations.observation import Observation
-from ._observations.operators import LogScale
+from ._observations.operators import Angular, LogScale
 from ._observations.per_time import PerTime
 from ._observations.record import Observations
 from ._parameters.leaves import tunable
 from ._parameters.ranges import Interval, Positive, Real
 from ._quality_control import AbstractQualityControl, KFactor, Reject
 from ._runs.forecasting import Forecast, forecast
+from ._runs.hindcast import hindcast
+from ._runs.hindcast_results import ForecastScores, Hindcast, HindcastSeries
 from ._runs.kalman import KalmanRun, kalman_filter
 from ._runs.results import Run, Save
 from ._runs.run import run_filter
 from ._runs.smoother import run_smoother
+from ._states.bounds import Angle, Clip
 from ._states.ensembles import Augmented, Layout
+from ._states.place import Place
 from ._states.view import View
 from ._studies.compare import Comparison, Difference, compare
 from ._studies.monte_carlo import monte_carlo
@@ -77,7 +88,10 @@ __all__ = [
     "AbstractTransform",
     "AdaptiveInflation",
     "Additive",
+    "Angle",
+    "Angular",
     "Augmented",
+    "Clip",
     "Comparison",
     "DEnKF",
     "Difference",
@@ -87,10 +101,14 @@ __all__ = [
     "Evidence",
     "Failure",
     "FilterState",
+    "FilterWarning",
     "FiniteSize",
     "Forecast",
+    "ForecastScores",
     "GridPoint",
     "HeldOut",
+    "Hindcast",
+    "HindcastSeries",
     "History",
     "IEnKF",
     "Info",
@@ -113,12 +131,15 @@ __all__ = [
     "OneSidedETKF",
     "PerTime",
     "Periodic",
+    "Place",
     "Positive",
     "Problem",
+    "ProportionalNoise",
     "RankOneSteps",
     "Real",
     "Record",
     "Reject",
+    "RelativeError",
     "RelaxToPriorPerturbations",
     "RelaxToPriorSpread",
     "Rotated",
@@ -147,6 +168,7 @@ __all__ = [
     "experiments",
     "files",
     "forecast",
+    "hindcast",
     "innovations",
     "kalman_filter",
     "losses",

@@ -5,20 +5,17 @@ from typing import Any
 
 import click
 import jax
-import numpy as np
 
 import jaxsrf as srf
 
 from .. import files
-from .._random.keys import Stream, fold
-from .._studies.plan import prepare
 from ..files._results import check_results_path
 from .choices import Choices
 from .estimates import Estimates
 from .options import SOURCES, Command, one_filter_options, report_options, setup_options
-from .output import announce, check_destinations, progress_bar, report
+from .output import announce, check_destinations, progress_bar, report, stop_if_failed
 from .panels import save_panels
-from .setups import Setup, load
+from .setups import load
 from .values import Count, Destination
 
 _SAVE = srf.Save(quantiles=(0.05, 0.5, 0.95))
@@ -87,7 +84,7 @@ def assimilate(
     setup = load(choices)
     filt, t0 = setup.filter(transform, inflation), setup.experiment.t0
     with progress_bar("Smoothing" if smooth else "Filtering") as progress:
-        truth, data, ensemble, key = _first_realization(setup, filt, members, seed)
+        truth, data, ensemble, key = setup.first_realization(filt, members, seed)
         if smooth:
             run = srf.run_smoother(filt, ensemble, data, lag, t0, key, save=_SAVE)
         elif checkpoint is None:
@@ -105,18 +102,4 @@ def assimilate(
         announce(output)
     if plot is not None:
         save_panels(plot, estimates)
-    if not run.status.ok:
-        time = np.asarray(data.times)[int(run.status.cycle)]
-        raise click.ClickException(f"At time {time:g} the filter {run.status}.")
-
-
-def _first_realization(
-    setup: Setup, filt: srf.EnsembleFilter, members: int | None, seed: int
-) -> tuple[Any, srf.Observations, Any, Any]:
-    """The truth, record, members and key with which a study of this seed would start."""
-    experiment, members = setup.experiment, members or setup.members
-    if isinstance(experiment, srf.Twin):
-        return experiment.simulate(jax.random.key(seed), members)
-    plan, key = prepare(filt, experiment, members)[1], fold(jax.random.key(seed), 0)
-    ensemble = jax.jit(lambda key: plan.feed.rows.draw(key, None)[1])(key)
-    return None, experiment.data, ensemble, fold(key, Stream.FILTER)
+    stop_if_failed(run.status, data)

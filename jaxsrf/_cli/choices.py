@@ -16,10 +16,14 @@ class Choices:
     half_width: float | None = None
     model_noise: Sequence[float] | None = None
     quality_control: str | None = None
+    constant_inflation: float | None = None
     # The rest describe a record and its model.
     model: str | None = None
     deviation: Sequence[float] | None = None
     variance: Sequence[float] | None = None
+    relative_deviation: Sequence[float] | None = None
+    inputs: Sequence[str] | None = None
+    withhold: Sequence[str] | None = None
     log_scale: bool = False
     time: Sequence[str] | None = None
     columns: Sequence[str] | None = None

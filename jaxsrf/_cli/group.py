@@ -10,7 +10,8 @@ import click
 from .assimilate import assimilate
 from .check import check
 from .demo import demo
-from .mistakes import INTERRUPTED, describe, one_line
+from .hindcast import hindcast
+from .mistakes import INTERRUPTED, describe, one_line, warnings_in_one_line
 from .study import study
 from .tune import tune
 
@@ -22,7 +23,8 @@ class _Group(click.Group):
         self, args: Sequence[str] | None = None, prog_name: str | None = None, **extra: Any
     ) -> NoReturn:
         try:
-            sys.exit(super().main(args, prog_name, standalone_mode=False, **extra) or 0)
+            with warnings_in_one_line():
+                sys.exit(super().main(args, prog_name, standalone_mode=False, **extra) or 0)
         except click.exceptions.NoArgsIsHelpError as error:
             click.echo(error.format_message())
             sys.exit(0)
@@ -43,7 +45,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[assimilate, study, tune, check, demo],
+    commands=[assimilate, hindcast, study, tune, check, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 92},
 )
 @click.version_option(package_name="jaxsrf", prog_name="jaxsrf")

@@ -1,26 +1,25 @@
 """Turn an exception into one line and an exit status."""
 
+import contextlib
+import sys
 import traceback
+import warnings
+from collections.abc import Iterator
+from typing import Any
 
-import jax
-
+from .._inputs.foreign import TRACING_ERRORS
 from .user_files import MODULE_NAME
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
 
 # What the library raises at its doors, and the system for a file or a missing extra.
 _REFUSALS = ValueError, TypeError, OSError, ModuleNotFoundError
-_TRACING = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 def describe(error: Exception) -> tuple[str, int]:
     """What went wrong, and the exit status that says whose fault it was."""
     kind, text = type(error).__name__, one_line(str(error))
-    if isinstance(error, _TRACING):
+    if any(isinstance(each, TRACING_ERRORS) for each in (error, error.__cause__)):
         kind, text = (
             "JAX cannot trace this",
             "use jax.numpy in place of math or numpy, and jnp.where in place of if.",
@@ -34,6 +33,26 @@ def describe(error: Exception) -> tuple[str, int]:
     if isinstance(error, _REFUSALS):
         return text, MISTAKE
     return f"{kind}: {text} Set JAXSRF_TRACEBACK=1 to see where.", FAILED
+
+
+@contextlib.contextmanager
+def warnings_in_one_line() -> Iterator[None]:
+    """Print each warning once, without a place in the code."""
+    shown: set[str] = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        text = one_line(str(message))
+        text = text.replace("inflation=Augmented(1.02, 1.02)", "--constant-inflation 1.02")
+        if text not in shown:
+            shown.add(text)
+            print(f"jaxsrf: warning: {text}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "The filter failed"
+        )  # each command says so itself
+        warnings.showwarning = show
+        yield
 
 
 def one_line(text: str) -> str:

@@ -7,18 +7,16 @@ from pathlib import Path
 from typing import Any, Self, final
 
 import diffrax
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxsrf as srf
 
-from .._parameters.ranges import AbstractRange
-from .._states.ensembles import dynamic_part
+from .._states.bounds import Bound
 from ..models._field import AbstractField
 from .prior import WithConstants, scalar_prior, state_prior
 from .user_files import run_user_file
+from .user_functions import UserField, UserMap, UserObserve, takes_args
 
 _VAGUE = 10  # a random walk's prior deviation, in those of its column
 
@@ -39,6 +37,7 @@ class Description:
     max_step: float | None = None
     model_noise: Any = None
     localization: Any = None
+    inputs: Any = ()
 
     @classmethod
     def of_file(cls, path: Path) -> Self:
@@ -49,7 +48,7 @@ class Description:
         if callable(self.vector_field) == callable(self.model):
             raise ValueError(
                 f"{path} must define one of two functions: vector_field(t, y, args), or "
-                "model(state, t0, t1, key)."
+                "model(state, t0, t1, key, args)."
             )
         if not (
             callable(self.initial) or (isinstance(self.initial, Mapping) and self.initial)
@@ -58,10 +57,15 @@ class Description:
                 f"{path} must define initial: each variable's centre and deviation, as in "
                 'initial = {"x": (1.5, 0.2)}, or a function of a key.'
             )
-        if not isinstance(self.constants, Mapping) or (self.constants and self.model):
+        if not isinstance(self.constants, Mapping):
             raise ValueError(
-                f"In {path}, constants must be a dictionary for vector_field's args, "
-                'as in constants = {"known": 9.81, "estimated": (1.5, 0.2)}.'
+                f"In {path}, constants must be a dictionary, as in "
+                'constants = {"known": 9.81, "estimated": (1.5, 0.2)}.'
+            )
+        if not isinstance(self.inputs, Mapping | list | tuple):
+            raise ValueError(
+                f"In {path}, inputs must list columns of the record, or give each its "
+                'relative deviation, as in inputs = {"rain": 0.3, "evaporation": 0}.'
             )
         if not (self.observe is None or callable(self.observe)):
             raise ValueError(f"In {path}, observe must be a function observe(y, args).")
@@ -107,44 +111,67 @@ class Description:
         known = {k: v for k, v in self.constants.items() if k not in self._estimated}
         return {k: float(v) if isinstance(v, int) else v for k, v in known.items()}
 
-    def _bound(self, part: str) -> AbstractRange | None:
-        parts = ["state", *self.constants]
+    def _bound(self, part: str) -> Bound | None:
+        parts = ["state", *(self.variables or ()), *self.constants]
         bounds = self.bounds if isinstance(self.bounds, Mapping) else {part: self.bounds}
-        is_range = all(isinstance(b, AbstractRange | None) for b in bounds.values())
+        is_range = all(isinstance(b, Bound | None) for b in bounds.values())
         if not is_range or set(bounds) - set(parts):
             raise ValueError(
                 f"In {self.label}, bounds must be a range such as srf.Positive(), or a "
                 f"dictionary of ranges for any of {listed(parts)}."
             )
-        return bounds.get(part)
+        return bounds.get(part, None if part in self.constants else bounds.get("state"))
+
+    def _state_bounds(self) -> Any:
+        """One bound, or a list with one for each variable."""
+        if isinstance(self.bounds, Mapping) and set(self.bounds) & set(
+            self.variables or ()
+        ):
+            return [self._bound(name) for name in self.variables or ()]
+        return self._bound("state")
 
     def build_bounds(self) -> Any:
         """The `bounds` of the filter."""
         if not self._estimated or self.bounds is None:
-            return self._bound("state")
+            return self._state_bounds()
         return srf.Augmented(
-            self._bound("state"), {n: self._bound(n) for n in self._estimated}
+            self._state_bounds(), {n: self._bound(n) for n in self._estimated}
         )
 
     def build_initial(self) -> Callable[[Any], Any]:
         """The draw of one member."""
         state = self.initial
         if isinstance(state, Mapping):
-            state = state_prior(state, self._bound("state"))
+            state = state_prior(state, self._state_bounds())
         priors = {
             n: scalar_prior(n, self.constants[n], self._bound(n)) for n in self._estimated
         }
         return WithConstants(state, priors) if priors else state
 
-    def build_model(self) -> Any:
+    def build_model(self, inputs: Mapping[str, srf.Input]) -> Any:
         """The forecast of one member."""
+        if clash := set(inputs) & set(self.constants):
+            raise ValueError(
+                f"{listed(clash)} is both an input and a constant of {self.label}."
+            )
+        if self.model is not None and takes_args(self.model):
+            return UserMap(self.model, self._known | dict(inputs))
+        if self.model is not None and (self.constants or inputs):
+            raise ValueError(
+                f"{self.label} has constants or inputs, so its model must take them: "
+                "model(state, t0, t1, key, args)."
+            )
         if self.model is not None:
             return self.model
         field: Callable[..., Any]
         if isinstance(self.vector_field, AbstractField):
+            if inputs:
+                raise ValueError(
+                    f"--inputs needs a model file, since {self.label} has none."
+                )
             field, args = dataclasses.replace(self.vector_field, **self._known), None
         else:
-            field, args = _Field(self.vector_field), self._known
+            field, args = UserField(self.vector_field), self._known | dict(inputs)
         term = diffrax.ODETerm(field)
         if self.max_step is not None:
             return srf.ODEModel(term, max_step=self.max_step, args=args)
@@ -155,35 +182,7 @@ class Description:
 
     def build_observe(self) -> Any:
         """The file's own operator, as a function of one member."""
-        return _Observe(self.observe, self._known)
-
-
-@final
-class _Field(eqx.Module):
-    """A user's vector field, which may return a list."""
-
-    function: Any
-
-    def __call__(self, t: Any, y: Any, args: Any) -> Any:
-        rates = self.function(t, y, args)
-        if not eqx.is_array(y):
-            return rates
-        if rates is None or np.size(rates := jnp.asarray(rates, y.dtype)) != y.size:
-            found = "nothing" if rates is None else f"{np.size(rates)} rates"
-            raise ValueError(
-                f"vector_field returns {found}, but the state has {y.size} variables."
-            )
-        return rates.reshape(y.shape)
-
-
-@final
-class _Observe(eqx.Module):
-    function: Any
-    known: dict[str, Any]
-
-    def __call__(self, member: Any) -> Any:
-        estimated = member.constants if isinstance(member, srf.Augmented) else {}
-        return self.function(dynamic_part(member), self.known | estimated)
+        return UserObserve(self.observe, self._known)
 
 
 def column_names(data: srf.Observations) -> Sequence[str]:
@@ -239,16 +238,21 @@ BUILT_IN: dict[str, Callable[[srf.Observations], Description]] = {
 }
 
 
-def find_model(name: str) -> Callable[[srf.Observations], Description]:
-    """The model that --model names, given its record."""
+def find_model(
+    name: str,
+) -> tuple[Callable[[srf.Observations], Description], dict[str, float]]:
+    """The model that --model names, given its record; and its inputs' relative deviations."""
     if (spelled := name.lower().replace("_", "-")) in BUILT_IN:
-        return BUILT_IN[spelled]
+        return BUILT_IN[spelled], {}
     if not name.endswith(".py"):
         raise ValueError(
             f"There is no model {name!r}. Use a .py file, or one of {', '.join(BUILT_IN)}."
         )
     description = Description.of_file(Path(name))
-    return lambda data: description
+    inputs = description.inputs
+    return lambda data: description, dict(
+        inputs if isinstance(inputs, Mapping) else dict.fromkeys(inputs, 0)
+    )
 
 
 def listed(names: Any, most: int = 12) -> str:

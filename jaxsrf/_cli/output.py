@@ -11,6 +11,8 @@ import click
 import numpy as np
 from rich import console, progress
 
+import jaxsrf as srf
+
 from .._inputs.extras import import_extra
 from ..files._atomic import atomic_path
 
@@ -45,6 +47,13 @@ def report(as_json: bool, summary: Mapping[str, Any], *tables: Any) -> None:
         click.echo(json.dumps(_plain(whole), indent=2, allow_nan=False))
     else:
         click.echo("\n\n".join(map(str, tables)))
+
+
+def stop_if_failed(status: srf.Status, data: srf.Observations) -> None:
+    """End the command with a filter's failure, once its results are out."""
+    if not status.ok:
+        time = np.asarray(data.times)[min(int(status.cycle), len(data.times) - 1)]
+        raise click.ClickException(f"At time {time:g} the filter {status}.")
 
 
 def _plain(value: Any) -> Any:

@@ -1,14 +1,11 @@
 """The figure of `jaxsrf assimilate`: a panel for each variable, or the state as a field."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-import jaxsrf as srf
 
 from .. import plots
 from .._states.ensembles import dynamic_part
@@ -64,13 +61,6 @@ def _indirect_columns(estimates: Estimates) -> list[Panel]:
     run, data, size = estimates.run, estimates.data, estimates.size
     shown = [direct_observations(data, i, size).any(axis=0) for i in range(size)]
     columns = np.flatnonzero(~np.any(shown, axis=0))[:_MOST_OF_A_KIND]
-    quantiles = np.asarray(run.obs_quantiles)
-    predicted = dataclasses.replace(run, mean=quantiles[:, 1], quantiles=quantiles)
-    record = srf.Observations(
-        data.times, data.values, 1.0, names=estimates.columns, origin=data.origin,
-        time_unit=data.time_unit, calendar=data.calendar,
-    )  # fmt: skip
     return [
-        functools.partial(plots.estimate, predicted, j, data=record, label="median")
-        for j in columns
+        functools.partial(plots.estimate, run, data=data, observation=j) for j in columns
     ]

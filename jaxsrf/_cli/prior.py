@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._parameters.ranges import AbstractRange, Real
+from .._states.bounds import Bound
 from .._states.ensembles import Augmented
 
 
@@ -45,13 +46,27 @@ class WithConstants(eqx.Module):
         return Augmented(self.state(first), {n: self.constants[n](k) for n, k in pairs})
 
 
-def state_prior(priors: Mapping[str, Any], bound: AbstractRange | None) -> Normal:
-    """The draw of a vector, with an entry for each name."""
-    each = [scalar_prior(name, prior, bound) for name, prior in priors.items()]
+@final
+class Stacked(eqx.Module):
+    """A vector whose entries have different bounds."""
+
+    entries: list[Normal]
+
+    def __call__(self, key: PRNGKeyArray) -> Array:
+        keys = jax.random.split(key, len(self.entries))
+        return jnp.stack([draw(k) for draw, k in zip(self.entries, keys, strict=True)])
+
+
+def state_prior(priors: Mapping[str, Any], bounds: Any) -> Normal | Stacked:
+    """The draw of a vector, with an entry for each name, under one bound or a list."""
+    own = bounds if isinstance(bounds, list) else [bounds] * len(priors)
+    each = list(map(scalar_prior, priors, priors.values(), own))
+    if len({draw.bound for draw in each}) > 1:
+        return Stacked(each)
     return jax.tree.map(lambda *entries: np.stack(entries), *each)
 
 
-def scalar_prior(name: str, prior: Any, bound: AbstractRange | None) -> Normal:
+def scalar_prior(name: str, prior: Any, bound: Bound | None) -> Normal:
     """The draw of one number, from a pair (centre, deviation) or a known value."""
     try:
         centre, deviation = map(float, (prior, 0) if np.ndim(prior) == 0 else prior)
@@ -62,6 +77,7 @@ def scalar_prior(name: str, prior: Any, bound: AbstractRange | None) -> Normal:
             f"{name} starts as {prior!r}, but needs a finite centre and a deviation "
             "that is not negative, as in (1.5, 0.2)."
         )
-    if bound is not None and not bound._contains(centre):
+    bound = bound if isinstance(bound, AbstractRange) else Real()  # the filter clips
+    if not np.all(bound._contains(np.array(centre))):
         raise ValueError(f"{name} starts at {centre:g}, but by its bounds must be {bound}.")
-    return Normal(np.array(centre), np.array(deviation), bound or Real())
+    return Normal(np.array(centre), np.array(deviation), bound)

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +28,48 @@ _AS_OPTIONS = {
 }
 
 
-def read_record(path: Path, choices: Choices) -> srf.Observations:
-    """The record's times and values, before its errors and operator are known."""
+def read_record(
+    path: Path, choices: Choices, inputs: Mapping[str, float]
+) -> tuple[srf.Observations, dict[str, srf.Input]]:
+    """The observed columns, before their errors and operator are known, and the inputs."""
+    data = _read(
+        path, choices, choices.columns and [*dict.fromkeys([*choices.columns, *inputs])]
+    )
+    columns, values = column_names(data), np.asarray(data.values)
+    found = {name: _column(name, columns, "An input") for name in inputs}
+    for name, j in found.items():
+        if np.isnan(values[:, j]).any():
+            raise ValueError(
+                f"The input {name!r} is missing in row {np.isnan(values[:, j]).argmax() + 1} of "
+                f"the data in {path}, but the model needs it in every row."
+            )
+    rest = [j for j in range(len(columns)) if j not in found.values()]
+    if not rest:
+        raise ValueError(f"Every column of {path} is an input, so nothing is observed.")
+    return _like(data, values[:, rest], 1.0, names=[columns[j] for j in rest]), {
+        name: srf.Input(data.times, values[:, j], relative_deviation=inputs[name] or None)
+        for name, j in found.items()
+    }
+
+
+def _column(name: str, columns: Sequence[str], role: str) -> int:
+    alike = [j for j, column in enumerate(columns) if column == name] or [
+        j for j, column in enumerate(columns) if _alike(column, [name])
+    ]
+    if len(alike) != 1:
+        raise ValueError(f"{role} is {name!r}, but the columns are {listed(columns)}.")
+    return alike[0]
+
+
+def _like(data: srf.Observations, *parts: Any, **options: Any) -> srf.Observations:
+    """A record at the same times."""
+    return srf.Observations(
+        data.times, *parts, origin=data.origin, time_unit=data.time_unit,
+        calendar=data.calendar, **options,
+    )  # fmt: skip
+
+
+def _read(path: Path, choices: Choices, columns: Sequence[str] | None) -> srf.Observations:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
@@ -37,7 +77,7 @@ def read_record(path: Path, choices: Choices) -> srf.Observations:
                 path,
                 R=1.0,
                 time=choices.time,
-                columns=choices.columns,
+                columns=columns,
                 time_unit=choices.time_unit,
                 fill_value=choices.fill_value,
                 decimal=choices.decimal,
@@ -63,23 +103,20 @@ def as_observed_by(
 ) -> srf.Observations:
     """The record with its errors, and with the operator that predicts its columns."""
     columns = column_names(data)
-    R = np.array(choices.variance or np.square(choices.deviation or ()))
-    if len(R) not in (1, len(columns)):
-        raise ValueError(
-            f"--{'variance' if choices.variance else 'deviation'} has {len(R)} numbers, "
-            f"but needs one, or one for each column: {listed(columns)}."
-        )
+    for option in "deviation", "variance", "relative_deviation":
+        if len(numbers := getattr(choices, option) or [0]) not in (1, len(columns)):
+            raise ValueError(
+                f"--{option.replace('_', '-')} has {len(numbers)} numbers, but needs one, or "
+                f"one for each column: {listed(columns)}."
+            )
+    R: Any = np.squeeze(choices.variance or np.square(choices.deviation or 0.0))
+    if choices.relative_deviation is not None:
+        R = srf.RelativeError(np.squeeze(choices.relative_deviation), np.sqrt(R))
+    withheld = [_column(name, columns, "--withhold") for name in choices.withhold or ()]
+    use = ~np.isin(np.arange(len(columns)), withheld) if withheld else None
     observe = _operator(columns, choices.observe, model)
-    return srf.Observations(
-        data.times,
-        data.values,
-        np.squeeze(R),
-        srf.LogScale(observe) if choices.log_scale else observe,
-        names=columns,
-        origin=data.origin,
-        time_unit=data.time_unit,
-        calendar=data.calendar,
-    )
+    observe = srf.LogScale(observe) if choices.log_scale else observe
+    return _like(data, data.values, R, observe, use=use, names=columns)
 
 
 def _operator(

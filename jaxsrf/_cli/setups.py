@@ -13,7 +13,9 @@ import numpy as np
 import jaxsrf as srf
 
 from .._observations.operators import without_scale
+from .._random.keys import Stream, fold
 from .._states.ensembles import dynamic_part
+from .._studies.plan import prepare
 from .choices import Choices
 from .models import find_model
 from .records import as_observed_by, read_record
@@ -45,12 +47,36 @@ class Setup:
         return srf.EnsembleFilter(
             self.model,
             srf.Rotated(chosen) if choices.rotate else chosen,
-            self.inflation if inflation is None else inflation,
+            self._with_constants(self.inflation if inflation is None else inflation),
             self.localization if choices.half_width is None else self._on_ring(),
             self.model_noise if noise is None else np.squeeze(noise),
             quality_control=controls[choices.quality_control],
             bounds=self.bounds,
         )
+
+    def _with_constants(self, inflation: float) -> Any:
+        if self.choices.constant_inflation is None:
+            return inflation
+        member = self.experiment.initial
+        member = (
+            eqx.filter_eval_shape(member, jax.random.key(0)) if callable(member) else member
+        )
+        if not isinstance(member, srf.Augmented):
+            raise ValueError(
+                "--constant-inflation needs a constant that is being estimated."
+            )
+        return srf.Augmented(inflation, self.choices.constant_inflation)
+
+    def first_realization(
+        self, filt: srf.EnsembleFilter, members: int | None, seed: int
+    ) -> tuple[Any, srf.Observations, Any, Any]:
+        """The truth, record, members and key with which a study of this seed would start."""
+        experiment, members = self.experiment, members or self.members
+        if isinstance(experiment, srf.Twin):
+            return experiment.simulate(jax.random.key(seed), members)
+        plan, key = prepare(filt, experiment, members)[1], fold(jax.random.key(seed), 0)
+        ensemble = jax.jit(lambda key: plan.feed.rows.draw(key, None)[1])(key)
+        return None, experiment.data, ensemble, fold(key, Stream.FILTER)
 
     def _on_ring(self) -> srf.Localization:
         if not self.is_ring:
@@ -141,12 +167,15 @@ def _of_script(choices: Choices, path: Path) -> Setup:
 def _of_record(choices: Choices, path: Path) -> Setup:
     if choices.model is None:
         raise ValueError(f"{path} is a record, so it needs --model: a .py file or a name.")
-    if (choices.deviation is None) == (choices.variance is None):
+    absolute = (choices.deviation is not None) + (choices.variance is not None)
+    if absolute > 1 or not (absolute or choices.relative_deviation):
         raise ValueError(
             "Give the size of the observations' errors once, as --deviation or --variance."
         )
-    describe = find_model(choices.model)
-    data = read_record(path, choices)
+    describe, named = find_model(choices.model)
+    data, inputs = read_record(
+        path, choices, dict.fromkeys(choices.inputs or (), 0.0) | named
+    )
     model = describe(data).updated(
         dict(choices.initial), dict(choices.constant), choices.max_step
     )
@@ -158,6 +187,6 @@ def _of_record(choices: Choices, path: Path) -> Setup:
         burn_in=choices.burn_in or 0,
     )
     return Setup(
-        choices, experiment, model.build_model(), model.variables, model.build_bounds(),
+        choices, experiment, model.build_model(inputs), model.variables, model.build_bounds(),
         model.model_noise, model.localization, is_ring=model.label == "lorenz96",
     )  # fmt: skip

@@ -11,6 +11,7 @@ import numpy as np
 import jaxsrf as srf
 
 from .. import files, plots
+from .._states.ensembles import dynamic_part
 from .choices import Choices
 from .options import (
     FILTER_HELP,
@@ -155,7 +156,7 @@ def _sweep(
     filt = setup.filter(transform, factors[0])
     with progress_bar("Sweep") as progress:
         result = srf.sweep(
-            filt, setup.experiment, values=list(factors), members=sizes,
+            filt, setup.experiment, values=list(factors), members=sizes, where=_state_inflation,
             progress=progress, **shared,
         )  # fmt: skip
     points = [{"inflation": p.values[0], **summarize(p.study)} for p in result.points]
@@ -163,6 +164,10 @@ def _sweep(
     if plot is not None:
         with figure_at(plot, 8, min(1.8 + 0.6 * len(sizes), 7)) as figure:
             plots.sweep(result, ax=figure.subplots())
+
+
+def _state_inflation(filt: srf.EnsembleFilter) -> Any:
+    return dynamic_part(filt.inflation.factor)
 
 
 def _compare(

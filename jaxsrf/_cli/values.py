@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from .._inputs.arrays import MOST_MEMBERS
 from ..files._atomic import check_writable
 
 
@@ -92,5 +93,5 @@ class Destination(click.ParamType):
 
 NUMBER, POSITIVE = Number(positive=False), Number(positive=True)
 POSITIVES, NAMES = Several(POSITIVE, "number"), Several(click.STRING, "name")
-COUNT, MEMBERS = Count(1), Count(2)
+COUNT, MEMBERS = Count(1), Count(2, MOST_MEMBERS)
 FIGURE = Destination([".png", ".pdf", ".svg"])

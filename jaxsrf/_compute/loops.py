@@ -78,7 +78,7 @@ def checkpointed_scan(
     if every == 1 and length <= _LONGEST_FLAT_SCAN:
         return lax.scan(step, carry, jnp.arange(length))
 
-    size = every if every > 1 else _block_size(length)
+    size = min(every, length) if every > 1 else _block_size(length)
     blocks = -(-length // size)
 
     def blank() -> Any:

@@ -5,6 +5,8 @@ and no branch, since the host must wait to read each one. The choice is made whe
 is lowered, so it holds inside a user's own `jit`, and for any device that it targets.
 """
 
+import math
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -22,6 +24,15 @@ def accelerator_bytes() -> int:
     """The memory that JAX may use on each accelerator."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     return int(statistics.get("bytes_limit", _UNREPORTED_BYTES))
+
+
+def device_bytes(device: jax.Device) -> float:
+    """The memory of a card or of the machine, or infinity if the system does not say."""
+    if device.platform != "cpu":
+        return accelerator_bytes()
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 def by_platform(

@@ -1,5 +1,6 @@
 """What a filter says of the state, and what each cycle reports."""
 
+import dataclasses
 from typing import Any, Self, final
 
 import equinox as eqx
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._compute.loops import select
 from .._inputs.arrays import safe_sqrt
 from .._kernel.statistics import Innovations
 from .._states.ensembles import Ensemble, State, ensemble_mean, ensemble_spread
@@ -27,7 +29,7 @@ class StateEstimate(eqx.Module):
         covariance: `(n, n)` over the flattened view.
         innovations: the statistics of the background against the observations.
         obs_weight: `(p,)` 1 for an observation that was fully trusted, 0 if it was
-            rejected, and NaN if it was missing.
+            rejected, withheld or out of reach, and NaN if it was missing.
         backward: what the filter's `backward_pass` needs from this analysis.
     """
 
@@ -63,6 +65,22 @@ class StateEstimate(eqx.Module):
         mean = jax.tree.map(average, seen)
         spread = jax.tree.map(lambda x, m: safe_sqrt(average((x - m) ** 2)), seen, mean)
         return cls(mean, spread, ensemble=ensemble, weights=weights, **fields)
+
+    def beside(self, withheld: Self) -> Self:
+        """With the innovations of observations that were only evaluated, at a weight of 0."""
+        own, other = self.innovations, withheld.innovations
+        if own is None or other is None:
+            return self
+        evaluated = ~jnp.isnan(other.residual)
+        residual, variance = select(
+            evaluated, (other.residual, other.variance), (own.residual, own.variance)
+        )
+        weight = self.obs_weight
+        return dataclasses.replace(
+            self,
+            innovations=dataclasses.replace(own, residual=residual, variance=variance),
+            obs_weight=None if weight is None else jnp.where(evaluated, 0, weight),
+        )
 
     @property
     def members(self) -> Ensemble | None:

@@ -15,7 +15,7 @@ from .._compute.loops import select
 from .._inputs.arrays import concrete
 from .._observations.observation import Observation
 from .._observations.times import as_times, times_from
-from .._states.ensembles import State
+from .._states.ensembles import State, blanked
 from . import steps
 from .estimate import StateEstimate
 from .filter import AbstractFilter, refuse
@@ -164,16 +164,18 @@ class Windows(AbstractFeed):
             now = select(row < 0, now, moved)
             t = jnp.where(row < 0, self.times[cycle], self.row_times[row])
             state = steps.forecast(filt, now.state, t)
-            values = jnp.where(row < 0, jnp.nan, observation.values)
+            values = blanked(row >= 0, (observation.values, observation.withheld))
             seen = values, observation.error, observation.predict_members(state.ensemble)
             return dataclasses.replace(now, state=state), seen
 
         # One more visit, to no row, carries the members on to the analysis time.
         now, seen = lax.scan(visit, now, jnp.append(self.slots[cycle], -1))
-        values, error, predicted = jax.tree.map(lambda x: x[:-1], seen)
+        both, error, predicted = jax.tree.map(lambda x: x[:-1], seen)
+        values, withheld = jax.tree.map(jnp.ravel, both)
         predicted = jnp.moveaxis(predicted, 0, 1).reshape(predicted.shape[1], -1)
         observation = Observation(
-            values.ravel(), error.joined(), None, filt.view, predicted, rows=len(values)
-        )
+            values, error.joined(), None, filt.view, predicted, rows=self.slots.shape[1],
+            withheld=withheld,
+        )  # fmt: skip
         state, estimate = steps.assimilate(filt, now.state, observation)
         return dataclasses.replace(now, state=state), observation, estimate

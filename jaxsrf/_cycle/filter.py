@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._compute.promotion import standard_promotion
 from .._inputs.arrays import concrete
 from .._observations.observation import Observation, check_observation
 from .._observations.times import as_time, time_from
@@ -21,10 +22,12 @@ from .._parameters.leaves import (
 )
 from .._parameters.ranges import AbstractRange
 from .._random.keys import Stream, as_key, fold
-from .._states.ensembles import Ensemble, Layout, as_arrays
+from .._states.ensembles import Ensemble, Layout, State, as_arrays
 from .._states.view import View, as_members, check_is_view, in_view
+from ..models._input import warn_if_inputs_end
 from . import steps
 from .estimate import Info, StateEstimate, info_of
+from .faults import warn_if_failed
 from .state import Cause, Failure, FilterState, first_cause
 
 
@@ -106,6 +109,10 @@ class AbstractFilter(Checked):
         """One row of a record, with the errors that the filter assumes."""
         return observation
 
+    def aligned(self, truth: State, mean: State) -> State:
+        """A twin's truth, in the form that compares with this mean: as an angle's turn."""
+        return truth
+
     def for_observations(self, belief: Any, count: int) -> Any:
         """The belief, with any carry sized for so many observations in each analysis."""
         return belief
@@ -146,6 +153,7 @@ class AbstractFilter(Checked):
         """For a smoother: None, or a function that smooths all the stacked estimates."""
         return None
 
+    @standard_promotion
     def init(
         self,
         ensemble: Ensemble,
@@ -160,17 +168,20 @@ class AbstractFilter(Checked):
         their number as `observations`, so that the state's shapes never change.
         """
         ensemble = as_members(ensemble, self.view)
-        self.check_ensemble(ensemble)
-        key = None if key is None else as_key(key)
-        return _start(
-            cast_for(self, ensemble), ensemble, as_time(t0, "t0"), key, observations
-        )
+        filt, key = cast_for(self, ensemble), None if key is None else as_key(key)
+        filt.check_ensemble(ensemble)
+        return _start(filt, ensemble, as_time(t0, "t0"), key, observations)
 
+    @standard_promotion
     def forecast(self, state: FilterState, t: Any) -> FilterState:
         """Advance the belief to time `t`."""
-        members = members_like(state)
-        return _forecast(cast_for(self, members), state, time_from(state.time, t))
+        members, t = members_like(state), time_from(state.time, t)
+        warn_if_inputs_end(self, state.time, t)
+        moved = _forecast(cast_for(self, members), state, t)
+        warn_if_failed(self.view, moved, state)
+        return moved
 
+    @standard_promotion
     def assimilate(
         self,
         state: FilterState,
@@ -182,26 +193,23 @@ class AbstractFilter(Checked):
     ) -> tuple[FilterState, Info]:
         """Update the belief, at the state's time.
 
-        `ensemble` replaces the state's members with a forecast made elsewhere. The other
-        arguments are those of `analysis`.
+        `ensemble` replaces the state's members with a forecast made elsewhere, which may
+        have lost or gained members. The other arguments are those of `analysis`.
         """
         members = members_like(state)
         if ensemble is not None:
             members = ensemble = as_members(ensemble, self.view)
             self.check_ensemble(ensemble)
-            found, expected = (
-                jax.tree.map(np.shape, e) for e in (ensemble, state.ensemble)
-            )
-            if expected not in (None, found):
-                raise ValueError(
-                    f"ensemble has shape {found}, but the state's has {expected}."
-                )
+            _check_replaces(ensemble, members_like(state), self.view)
         if predicted is not None:
             refuse("predicted", self.why_not_predicted())
         given = check_observation(members, self.view, obs, R, observe, predicted)
         self.check_record(None, None, cycles_done(state) + 1)
-        return _assimilate(cast_for(self, members), state, given, ensemble)
+        following, info = _assimilate(cast_for(self, members), state, given, ensemble)
+        warn_if_failed(self.view, following, state)
+        return following, info
 
+    @standard_promotion
     def step(
         self, state: FilterState, t: Any, obs: Any, R: Any, observe: Any = None
     ) -> tuple[FilterState, Info]:
@@ -210,7 +218,28 @@ class AbstractFilter(Checked):
         refuse("step", self.why_not_forecast())
         given = check_observation(members, self.view, obs, R, observe, None)
         self.check_record(None, None, cycles_done(state) + 1)
-        return _step(cast_for(self, members), state, t, given)
+        warn_if_inputs_end(self, state.time, t)
+        following, info = _step(cast_for(self, members), state, t, given)
+        warn_if_failed(self.view, following, state)
+        return following, info
+
+
+def _check_replaces(ensemble: Ensemble, old: Ensemble, view: View | None) -> None:
+    found, expected = (jax.tree.map(lambda x: x.shape[1:], e) for e in (ensemble, old))
+    if found != expected:
+        raise ValueError(
+            f"ensemble has members of shape {found}, but the state's have {expected}."
+        )
+    new, before = (jax.tree.leaves_with_path(in_view(view, e)) for e in (ensemble, old))
+    for (path, leaf), (_, earlier) in zip(new, before, strict=True):
+        lost = concrete(jnp.isnan(leaf[0]) & ~jnp.isnan(earlier[0]))
+        if lost is not None and lost.any():
+            name = "ensemble" + jax.tree_util.keystr(path)
+            raise ValueError(
+                f"Entry {np.argwhere(lost)[0].tolist()} of {name} is NaN in every member, but "
+                "was not masked before, so the forecast has failed there. If the mask has "
+                "changed, start afresh with filt.init."
+            )
 
 
 def check_is_filter(filt: Any) -> None:

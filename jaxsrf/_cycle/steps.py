@@ -13,6 +13,7 @@ from .._observations.observation import Observation
 from .._parameters.leaves import leaves_in_range
 from .._random.keys import Stream, fold
 from .._states.ensembles import Ensemble, as_arrays, blanked, cast_like
+from .._states.place import Place
 from .estimate import StateEstimate
 from .state import Cause, FilterState, Status, first_cause
 
@@ -27,7 +28,7 @@ def start(
 ) -> FilterState:
     """The state before any cycle."""
     belief, zero = as_arrays(filt.start(ensemble, fold(key, Stream.START))), jnp.int32(0)
-    status = Status(zero, zero - 1)._require(
+    status = Status(zero, zero - 1, Place.unknown())._require(
         leaves_in_range(filt), Cause.INVALID_INPUT, zero
     )
     example = (
@@ -41,9 +42,9 @@ def holding(
     filt: "AbstractFilter", state: FilterState, belief: Any, stage: Cause, *update: Any
 ) -> FilterState:
     """The state with this belief. A failure with no cause is put down to the stage."""
-    failed, cause = filt.failure(belief, *update)
+    failed, cause, place = filt.failure(belief, *update)
     status = state.status._require(
-        jnp.logical_not(failed), first_cause(cause, False, stage), state.cycle
+        jnp.logical_not(failed), first_cause(cause, False, stage), state.cycle, place
     )
     return state._replace(belief=belief, status=status)
 
@@ -85,15 +86,20 @@ def assimilate(
     filt: "AbstractFilter", state: FilterState, observation: Observation
 ) -> tuple[FilterState, StateEstimate]:
     """Update the belief with an observation that has been through `as_assumed`."""
-    belief = filt.for_observations(state.belief, len(observation.values))
+    before = filt.for_observations(state.belief, len(observation.values))
     _, key = filt.split_key(fold(state.key, state.cycle), state.forecasts)
-    result = filt.update(belief, dataclasses.replace(observation, cycle=state.cycle), key)
+    observation = dataclasses.replace(observation, cycle=state.cycle, time=state.time)
+    result = filt.update(before, observation, key)
     if not (isinstance(result, tuple) and isinstance(result[-1], StateEstimate)):
         raise TypeError(
             f"{type(filt).__name__}.update must return the belief and a StateEstimate, but "
             f"returned {jax.tree.structure(result)}."
         )
-    belief, estimate = cast_like(result[0], belief, "update", _SAME_BELIEF), result[1]
+    belief, estimate = cast_like(result[0], before, "update", _SAME_BELIEF), result[1]
+    if observation.withheld is not None and estimate.innovations is not None:
+        # Only the background's side of this second update is kept, and so computed.
+        withheld = dataclasses.replace(observation, values=observation.withheld)
+        estimate = estimate.beside(filt.update(before, withheld, key)[1])
     state = blank_if_failed(
         holding(filt, state, belief, Cause.ANALYSIS, observation, estimate)
     )

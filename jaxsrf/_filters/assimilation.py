@@ -16,10 +16,11 @@ from .._kernel.localization import localize
 from .._kernel.neighbourhood import AbstractNeighbourhood
 from .._kernel.statistics import innovation_statistics
 from .._kernel.update import problem_of, update
-from .._observations.innovation import Innovation
+from .._observations.innovation import Innovation, centred
 from .._observations.observation import Observation
 from .._random.keys import Stream, fold
 from .._states.ensembles import Layout
+from .._states.place import Place
 from .._states.space import Space
 
 if TYPE_CHECKING:
@@ -61,8 +62,12 @@ def assimilate(
         )  # fmt: skip
         weight = weight.astype(raw.residual.dtype)
 
+    if (reached := near.reached) is not None:
+        weight *= reached
+
     def controlled(innovation: Innovation) -> Innovation:
-        return innovation if filt.quality_control is None else innovation.weighted(weight)
+        is_plain = filt.quality_control is None and reached is None
+        return innovation if is_plain else innovation.weighted(weight)
 
     def whiten(matrix: Array) -> tuple[Array, Array]:
         return controlled(
@@ -81,10 +86,12 @@ def assimilate(
     result = update([background, *stacks], linear, filt.transform, near, key)
     posterior = forecast(result.ensembles[0])
 
-    valid = used.valid & near.valid & jnp.isfinite(linear.s).all()
-    checked = prior.requiring(valid, Cause.INVALID_INPUT).requiring(
-        result.solved, Cause.ANALYSIS
+    checked = _with_faults(prior, space, observation, has_mask, used)
+    checked = checked.requiring(used.valid & near.valid, Cause.INVALID_INPUT)
+    checked = checked.requiring(
+        jnp.isfinite(linear.s).all() & result.solved, Cause.ANALYSIS
     )
+    checked = checked.requiring(posterior.cause == 0, posterior.cause, posterior.place)
     evidence = _unmasked(space.flatten(prior.ensemble)), used.S, used.s, used.present
     inflated, inflation = inflater.after(
         space.flatten(posterior.ensemble), belief.inflation, evidence
@@ -98,7 +105,7 @@ def assimilate(
     following = EnsembleBelief(
         space.unflatten(inflated, posterior.ensemble), inflation, quality_control,
         posterior.model_noise, iteration, localization, remembered,
-        checked.requiring(posterior.cause == 0, posterior.cause).cause,
+        checked.cause, checked.place,
     )  # fmt: skip
     innovations = innovation_statistics(raw, used, problem)
     return following, StateEstimate.of(
@@ -110,6 +117,25 @@ def assimilate(
         obs_weight=jnp.where(raw.present, weight, jnp.nan),
         backward=result.weights,
     )
+
+
+def _with_faults(
+    prior: EnsembleBelief,
+    space: Space,
+    observation: Observation,
+    has_mask: Array,
+    used: Innovation,
+) -> EnsembleBelief:
+    """The belief, failed if its members cannot meet these observations."""
+    even, place = space.evenness(prior.ensemble)
+    prior = prior.requiring(even | ~used.present.any(), Cause.BOUNDS, place)
+    predicted = observation.predict_members(prior.ensemble)
+    bad = observation.wanted(predicted, has_mask) & ~jnp.isfinite(centred(predicted)[0])
+    place = Place.of(bad, predicted, predicted, "observation")
+    prior = prior.requiring(~bad.any(), Cause.PREDICTION, place)
+    swamped = used.swamped(observation.values)
+    place = Place(observation=swamped.argmax()) if swamped.size else None
+    return prior.requiring(~swamped.any(), Cause.PRECISION, place)
 
 
 def schemes(inflation: Any) -> tuple[Any, ...]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any, final
 
 import jax
@@ -10,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._compute.loops import select
 from .._cycle.estimate import StateEstimate
 from .._cycle.filter import AbstractFilter
 from .._cycle.state import Cause, EnsembleBelief, Failure
 from .._inflation.base import AbstractInflation
 from .._inflation.multiplicative import Multiplicative
 from .._inputs.arrays import concrete
+from .._inputs.warning import warn
 from .._kernel.iteration import AbstractIteration
 from .._kernel.localization import AbstractLocalization, check_localization
 from .._model_noise import AbstractModelNoise, SampledNoise
@@ -24,19 +25,33 @@ from .._parameters.leaves import check_part, is_numbers, tunable
 from .._parameters.ranges import Variance
 from .._quality_control import AbstractQualityControl
 from .._random.keys import Stream, fold, member_keys
+from .._states.bounds import (
+    Angle,
+    check_is_bounds,
+    check_within_bounds,
+    has_bounds,
+    map_bounds,
+    nearest,
+    period_of,
+)
 from .._states.ensembles import (
+    Augmented,
     Ensemble,
+    State,
     as_arrays,
+    dynamic_part,
     is_sound,
     masked_variables,
     member_count,
     repeated,
 )
-from .._states.space import Space, check_is_bounds, check_within_bounds
+from .._states.place import Place
+from .._states.space import Space
 from .._states.view import View, in_view
 from .._transforms.base import AbstractTransform, check_is_transform
 from .._transforms.etkf import ETKF
 from ..models._base import Model, advance_member
+from ..models._input import inputs_of
 from ..models._mistakes import as_model, check_is_model
 from ..models._sde import SDEModel
 from .assimilation import assimilate, like_inflation, schemes
@@ -56,13 +71,14 @@ class EnsembleFilter(AbstractFilter):
             only on variables that an observation reached.
         localization: limits each observation to its neighbourhood.
         model_noise: a variance per unit of time, which becomes `SampledNoise`; or
-            `SquareRootNoise(variance)`.
+            `SquareRootNoise` or `ProportionalNoise`.
         R_scale: multiplies the R that the filter assumes: one number, or one for each
             observation.
         quality_control: `KFactor()` or `Reject()`.
-        bounds: `Positive()`, `Interval(lower, upper)` or None for each part of the
-            state. The analysis, inflation and model noise act on the logarithm or logit,
-            while the model, `observe` and the results see natural units.
+        bounds: a bound or None for each part of the state, or a list of them for the
+            entries of a vector. `Clip` and `Angle` keep natural units. Under `Positive` and
+            `Interval`, the analysis, inflation and additive noise act on the logarithm or
+            logit, while the model, `observe` and the results see natural units.
         iterate: `MLEF()` or `IEnKF()`, for strongly nonlinear problems.
         view: the part of the state that is analysed. Inflation, noise, bounds and
             localization are in it.
@@ -130,8 +146,11 @@ class EnsembleFilter(AbstractFilter):
                 "model_noise is added in a forecast, but model is None. Add the noise in "
                 "your own program, or use Additive inflation."
             )
-        is_random = self.model_noise is not None or isinstance(self.model, SDEModel)
-        if self.forecasts_in_update and is_random:
+        if self.forecasts_in_update and (
+            self.model_noise is not None
+            or isinstance(self.model, SDEModel)
+            or any(x.relative_deviation is not None for x in inputs_of(self.model))
+        ):
             raise ValueError(
                 f"{type(self.iterate).__name__} would take model noise for a response to "
                 "the starting state, so it needs a deterministic model. Use Additive "
@@ -152,17 +171,18 @@ class EnsembleFilter(AbstractFilter):
             iteration,
             localization,
         )
-        return self.with_ensemble(EnsembleBelief(None, *carries), ensemble, key)
+        return self.with_ensemble(
+            EnsembleBelief(None, *carries, place=Place.unknown()), ensemble, key
+        )
 
     def with_ensemble(
         self, belief: EnsembleBelief, ensemble: Ensemble, key: Any
     ) -> EnsembleBelief:
         space = Space.of(ensemble, self.view, self.bounds)
-        masked = masked_variables(space.layout.flatten(in_view(self.view, ensemble)))
-        belief = belief.requiring(
-            is_sound(space.flatten(ensemble), masked), Cause.INVALID_INPUT
-        )
-        return dataclasses.replace(belief, ensemble=ensemble)
+        masked = masked_variables(space.natural.flatten(ensemble))
+        if belief.ensemble is not None:
+            masked &= jnp.isnan(space.flatten(belief.ensemble)[0])
+        return _holding(belief, space, ensemble, masked, Cause.INVALID_INPUT)
 
     def split_key(self, key: Any, forecasts: Array) -> tuple[Any, Any]:
         return (
@@ -179,24 +199,21 @@ class EnsembleFilter(AbstractFilter):
             key if isinstance(key, tuple) else self.split_key(key, jnp.int32(0))[0]
         )
         space, carry = Space.of(belief.ensemble, self.view, self.bounds), belief.model_noise
+        masked = jnp.isnan(space.flatten(belief.ensemble)[0])
         ensemble, solved = jax.vmap(
             lambda member, key: advance_member(model, member, t0, t1, key)
         )(belief.ensemble, member_keys(model_key, member_count(belief.ensemble)))
-        matrix, masked = (
-            space.flatten(ensemble),
-            jnp.isnan(space.flatten(belief.ensemble)[0]),
-        )
-        if self.model_noise is not None:
+        if (noise := self.model_noise) is not None:
+            own = space.natural if noise.natural_units else space
+            matrix = own.flatten(ensemble := space.project(ensemble))
             interval = jnp.asarray(t1 - t0, matrix.dtype)
-            noise, carry = self.model_noise.increments(
-                matrix, carry, interval, space.layout, noise_key
-            )
-            matrix += noise
-            ensemble = space.unflatten(matrix, ensemble)
-        belief = belief.requiring(solved.all(), Cause.SOLVER).requiring(
-            is_sound(matrix, masked), Cause.FORECAST
-        )
-        return dataclasses.replace(belief, ensemble=ensemble, model_noise=carry)
+            added, carry = noise.increments(matrix, carry, interval, own.layout, noise_key)
+            noisy = own.unflatten(matrix + added, ensemble)
+            # A member that has failed is left as it is, to show where.
+            ensemble = select(is_sound(matrix, masked), noisy, ensemble)
+        belief = belief.requiring(solved.all(), Cause.SOLVER, Place(solved.argmin()))
+        belief = dataclasses.replace(belief, model_noise=carry)
+        return _holding(belief, space, ensemble, masked, Cause.FORECAST)
 
     def update(
         self, belief: EnsembleBelief, observation: Observation, key: Any
@@ -209,7 +226,7 @@ class EnsembleFilter(AbstractFilter):
     def failure(
         self, belief: EnsembleBelief, observation: Any = None, estimate: Any = None
     ) -> Failure:
-        return Failure(belief.cause != 0, belief.cause)
+        return Failure(belief.cause != 0, belief.cause, belief.place)
 
     def default_parameters(self) -> Any:
         return self.inflation
@@ -220,9 +237,20 @@ class EnsembleFilter(AbstractFilter):
                 f"R_scale has {len(self.R_scale)} entries, but there are "
                 f"{len(observation.values)} observations."
             )
-        return dataclasses.replace(
-            observation, error=observation.error.scaled(self.R_scale)
+        error = observation.error.scaled(self.R_scale)
+        return dataclasses.replace(observation, error=error).under(self.bounds)
+
+    def aligned(self, truth: State, mean: State) -> State:
+        if not has_bounds(self.bounds, Angle):
+            return truth
+        periods = map_bounds(
+            self.bounds, repeated(mean, 1), lambda b, x: jnp.full_like(x, period_of(b))
         )
+        turned = jax.tree.map(
+            lambda x, period, target: nearest(x, period[0], target),
+            *map(dynamic_part, (truth, periods, mean)),
+        )
+        return truth._replace(state=turned) if isinstance(truth, Augmented) else turned
 
     def for_observations(self, belief: EnsembleBelief, count: int) -> EnsembleBelief:
         if not isinstance(belief, EnsembleBelief):
@@ -245,6 +273,10 @@ class EnsembleFilter(AbstractFilter):
 
     def check_ensemble(self, ensemble: Ensemble) -> None:
         check_within_bounds(self.bounds, in_view(self.view, ensemble))
+        if self.model_noise is not None:
+            space = Space.of(ensemble, self.view, self.bounds)
+            if (known := concrete(space.flatten(ensemble))) is not None:
+                self.model_noise.check_ensemble(known, space.layout)
 
     def check_record(self, observe: Any, values: Any, cycles: int) -> None:
         if self.localization is not None:
@@ -297,15 +329,26 @@ class EnsembleFilter(AbstractFilter):
         return functools.partial(backward_pass, self.view, self.bounds)
 
 
+def _holding(
+    belief: EnsembleBelief, space: Space, ensemble: Ensemble, masked: Array, cause: Cause
+) -> EnsembleBelief:
+    """The belief with these members, which must be finite and within their bounds."""
+    finite, place = space.natural.soundness(ensemble, masked)
+    belief, ensemble = belief.requiring(finite, cause, place), space.project(ensemble)
+    if space.bounds is not None:
+        inside, place = space.soundness(ensemble, masked)
+        belief = belief.requiring(inside, Cause.BOUNDS, place)
+    return dataclasses.replace(belief, ensemble=ensemble)
+
+
 def _as_inflation(inflation: Any) -> Any:
     if isinstance(inflation, list | tuple) and not is_numbers(inflation):
         return tuple(map(_as_inflation, inflation))
     if not is_numbers(inflation):
         return inflation
     if isinstance(inflation, float) and 0 < inflation < 0.5:
-        warnings.warn(
+        warn(
             f"inflation is {inflation}, which collapses the ensemble. It is a factor, so "
-            f"for {inflation:.0%} more spread pass {1 + inflation}.",
-            stacklevel=2,
+            f"for {inflation:.0%} more spread pass {1 + inflation}."
         )
     return Multiplicative(inflation)

@@ -108,14 +108,19 @@ class KalmanFilter(AbstractFilter):
             )
         space = Space.of(ensemble, self.view)
         matrix, first = space.flatten(ensemble), jax.tree.map(lambda x: x[:1], ensemble)
-        rows = finite_anomalies(matrix) / math.sqrt(len(matrix) - 1)
+        rows = finite_anomalies(matrix - matrix[0]) / math.sqrt(len(matrix) - 1)
         root = square_factor(
             jnp.pad(rows, ((0, max(0, space.layout.size - len(rows))), (0, 0)))
         )
-        cause = first_cause(
-            0, is_sound(matrix, masked_variables(matrix)), Cause.INVALID_INPUT
+        masked = masked_variables(matrix)
+        if belief is not None:
+            masked &= jnp.isnan(space.flatten(belief.member)[0])
+        cause = first_cause(0, is_sound(matrix, masked), Cause.INVALID_INPUT)
+        return KalmanBelief(
+            space.unflatten(matrix[:1] + member_mean(matrix - matrix[0]), first),
+            root,
+            cause,
         )
-        return KalmanBelief(space.unflatten(member_mean(matrix)[None], first), root, cause)
 
     def predict(self, belief: KalmanBelief, t0: Array, t1: Array, key: Any) -> KalmanBelief:
         space = Space.of(belief.member, self.view)
@@ -150,7 +155,11 @@ class KalmanFilter(AbstractFilter):
         if predicted.size:
             mean += dot(problem.factor.weights(), X)
             X = jnp.where(observed, dot(dense(problem.factor.root()), X), X)
-        cause = first_cause(belief.cause, innovation.valid, Cause.INVALID_INPUT)
+        finite = jnp.isfinite(predicted + Y.sum(axis=0)) | ~observation.present
+        cause = first_cause(belief.cause, finite.all(), Cause.PREDICTION)
+        cause = first_cause(cause, innovation.valid, Cause.INVALID_INPUT)
+        swamped = innovation.swamped(observation.values)
+        cause = first_cause(cause, ~swamped.any(), Cause.PRECISION)
         analysed = KalmanBelief(space.unflatten(mean, belief.member), X, cause)
         belief = _checked(analysed, belief, space, Cause.ANALYSIS)
         innovations = innovation_statistics(innovation, innovation, problem)

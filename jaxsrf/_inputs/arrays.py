@@ -1,5 +1,6 @@
 """Turn what users pass into arrays, and look at its values when they are known."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,6 +8,9 @@ import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
+
+#: Past these, the first arrays alone would fill most machines.
+MOST_MEMBERS, MOST_CYCLES, MOST_REALIZATIONS = 10**7, 10**8, 10**8
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 
@@ -32,6 +36,8 @@ def concrete(value: Any) -> np.ndarray | None:
 
 def as_numbers(value: Any, name: str) -> Any:
     """A NumPy or JAX array of real numbers or booleans. Masked entries become NaN."""
+    if isinstance(value, list | tuple) and _holds_masks(value):
+        value = [as_numbers(item, name) for item in value]
     if isinstance(value, jax.Array):
         array: Any = value
     elif isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
@@ -54,6 +60,22 @@ def as_numbers(value: Any, name: str) -> Any:
             f"of dtype {array.dtype}."
         )
     return array
+
+
+def _holds_masks(items: list[Any] | tuple[Any, ...]) -> bool:
+    return any(
+        _holds_masks(x) if isinstance(x, list | tuple) else isinstance(x, np.ma.MaskedArray)
+        for x in items
+    )
+
+
+def check_is_real(array: Any, source: str) -> None:
+    """Raise if a user's function returned complex numbers where real ones are needed."""
+    if jnp.iscomplexobj(array):
+        raise TypeError(
+            f"{source} must return real numbers, but returned {jnp.result_type(array)}. Take "
+            "the real part yourself, or keep the two parts as separate entries."
+        )
 
 
 def _from_objects(array: np.ndarray) -> np.ndarray:
@@ -79,12 +101,14 @@ def as_floats(value: Any, name: str, dtype: DTypeLike | None = None) -> Any:
     return array.astype(dtype) if known is None else known.astype(dtype)
 
 
-def as_count(value: Any, name: str, minimum: int = 1) -> int:
-    """A Python integer of at least `minimum`."""
+def as_count(value: Any, name: str, minimum: int = 1, most: float = math.inf) -> int:
+    """A Python integer from `minimum` to `most`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be a whole number, but is {value!r}.")
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but is {value}.")
+    if value > most:
+        raise ValueError(f"{name} must be at most {most:,}, but is {value:,}.")
     return int(value)
 
 

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from .._compute.promotion import standard_promotion
 from .._inputs.arrays import ENABLE_X64, concrete
 from .._observations.innovation import Innovation
 from .._observations.observation import Observation, check_observation
 from .._parameters.leaves import cast_leaves, check_leaves, check_part, leaves_in_range
 from .._random.keys import as_key
+from .._states.bounds import check_is_bounds, check_within_bounds
 from .._states.ensembles import (
     Ensemble,
     Layout,
@@ -32,6 +34,7 @@ from .update import problem_of, update
 _DEFAULT_TRANSFORM = ETKF()
 
 
+@standard_promotion
 def analysis(
     ensemble: Ensemble,
     obs: Any,
@@ -43,6 +46,7 @@ def analysis(
     localization: AbstractLocalization | None = None,
     key: PRNGKeyArray | None = None,
     iterate: AbstractIteration | None = None,
+    bounds: Any = None,
 ) -> Ensemble:
     """Condition an ensemble on observations.
 
@@ -59,6 +63,7 @@ def analysis(
         localization: limits each observation to its neighbourhood.
         key: needed by random transforms.
         iterate: `MLEF()` iterates the analysis, for a strongly nonlinear `observe`.
+        bounds: as in `EnsembleFilter`.
 
     Returns:
         The analysed ensemble, with the structure and dtype of `ensemble`. Bad input
@@ -68,6 +73,8 @@ def analysis(
     ensemble = as_ensemble(ensemble)
     given = check_observation(ensemble, None, obs, R, observe, predicted)
     check_is_transform(transform)
+    check_is_bounds(bounds)
+    check_within_bounds(bounds, ensemble)
     check_localization(localization, transform)
     if localization is not None:
         localization.check_record(None, None, None)
@@ -78,7 +85,7 @@ def analysis(
             "observe again, so it cannot use predicted, and IEnKF needs an EnsembleFilter."
         )
     parts = cast_leaves(
-        (transform, localization, iterate or PLAIN), Layout.of(ensemble).dtype
+        (transform, localization, iterate or PLAIN, bounds), Layout.of(ensemble).dtype
     )
     for part in parts:
         check_leaves(part)
@@ -88,6 +95,7 @@ def analysis(
     return posterior
 
 
+@standard_promotion
 def innovations(
     ensemble: Ensemble, obs: Any, R: Any, *, observe: Any = None, predicted: Any = None
 ) -> Innovations:
@@ -111,7 +119,8 @@ def innovations_of(ensemble: Ensemble, observation: Observation) -> Innovations:
     found = innovation_statistics(
         innovation, innovation, problem_of(matrix, innovation, None)
     )
-    statistics: Innovations = blanked(is_sound(matrix, masked) & innovation.valid, found)
+    ok = is_sound(matrix, masked) & innovation.valid
+    statistics: Innovations = blanked(ok, found)
     return statistics
 
 
@@ -128,14 +137,19 @@ def _analyse(
     transform: AbstractTransform,
     localization: AbstractLocalization | None,
     iterate: AbstractIteration,
+    bounds: Any,
     key: PRNGKeyArray | None,
 ) -> tuple[Ensemble, Bool[Array, ""]]:
-    layout, observation = Layout.of(ensemble), Observation.of(*given)
-    prior = layout.flatten(ensemble)
-    masked = masked_variables(prior)
+    space, observation = (
+        Space.of(ensemble, None, bounds),
+        Observation.of(*given).under(bounds),
+    )
+    ensemble, layout = space.project(ensemble), space.layout
+    prior, masked = space.flatten(ensemble), masked_variables(layout.flatten(ensemble))
 
     def whiten(matrix: Array) -> tuple[Array, Array]:
-        return Innovation.of(layout.unflatten(matrix), observation, masked.any()).whitened()
+        members = space.unflatten(matrix, ensemble)
+        return Innovation.of(members, observation, masked.any()).whitened()
 
     innovation = Innovation.of(ensemble, observation, masked.any())
     carry = localization and localization.start(prior, layout, key)
@@ -147,7 +161,8 @@ def _analyse(
     result = update([prior], problem, transform, near, key)
     ok = is_sound(prior, masked) & innovation.valid & near.valid & result.solved
     ok &= leaves_in_range((transform, localization, iterate))
-    return layout.unflatten(blanked(ok, result.ensembles[0])), ok
+    ok &= space.evenness(ensemble)[0] & ~innovation.swamped(observation.values).any()
+    return space.unflatten(blanked(ok, result.ensembles[0]), ensemble), ok
 
 
 def _known_to_fail(ok: Bool[Array, ""]) -> bool:
@@ -159,9 +174,7 @@ def _explain_failure(ensemble: Ensemble, observation: Observation, solver: str) 
     """Name a cause that only computing could reveal."""
     predicted = np.asarray(observation.predict_members(ensemble))
     has_mask = masked_variables(Layout.of(ensemble).flatten(ensemble)).any()
-    present = np.asarray(observation.present) & ~(
-        has_mask & np.isnan(predicted).all(axis=0)
-    )
+    present = np.asarray(observation.wanted(predicted, has_mask))
     if (bad := ~np.isfinite(predicted) & present).any():
         member, j = np.argwhere(bad)[0]
         raise ValueError(
@@ -171,7 +184,10 @@ def _explain_failure(ensemble: Ensemble, observation: Observation, solver: str) 
     R = np.asarray(observation.error.variances)
     ratio = (predicted.astype(np.float64).var(axis=0, ddof=1) / R)[present].max(initial=0)
     remedy = f", or run {ENABLE_X64} and pass float64" if R.dtype == np.float32 else ""
+    distance = np.abs(observation.values - predicted.mean(axis=0)) / np.sqrt(R)
     raise ValueError(
         f"{solver} gave no finite result. The ensemble's variance is up to {ratio:.1e} "
-        f"times R. If that is too much for {R.dtype}, use a larger R{remedy}."
+        f"times R, and observations lie up to {distance[present].max(initial=0):.1e} of "
+        f"their standard deviations from its mean. If that is too much for {R.dtype}, use "
+        f"a larger R{remedy}."
     )

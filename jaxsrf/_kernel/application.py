@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._compute.platforms import CACHE_ENTRIES, with_chunk_size
+from .._compute.promotion import standard_promotion
 from .._states.ensembles import finite_anomalies
 from .weights import Weights
 
@@ -50,6 +51,7 @@ def _in_chunks(weights: Weights, matrix: Array) -> Array:
 
 
 @_in_chunks.defjvp
+@standard_promotion
 def _in_chunks_jvp(primals: Any, tangents: Any) -> Any:
     # Reversing the loop would add a whole ensemble of zeros for each chunk.
     return jax.jvp(_at_once, primals, tangents)

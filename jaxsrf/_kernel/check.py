@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._compute.compiling import quick_options
+from .._compute.promotion import standard_promotion
 from .._inputs.arrays import x64_mode
 from .._linalg.products import dense, dot
 from .._parameters.leaves import cast_leaves
@@ -84,6 +85,7 @@ class _Trial(NamedTuple):
     case: Case
 
 
+@standard_promotion
 def check_transform(
     transform: AbstractTransform, *, key: PRNGKeyArray | None = None
 ) -> TransformReport:

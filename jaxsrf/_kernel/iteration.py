@@ -127,8 +127,9 @@ def _onto_span(prior: Float[Array, "members state"]) -> Callable[[Array], Array]
 
 
 def _about_prior(S: Array, s: Array, seen_S: Array, seen_s: Array) -> tuple[Array, Array]:
-    """Undo the analysis of (S, s) in what its members saw, using T⁻¹ = (I + SSᵀ)T."""
+    """Undo the analysis of (S, s) in what its members saw, using T⁻¹ = Tᵀ + S(TS)ᵀ."""
     factor = factorize(S, s)
-    shrunk = dot(dense(factor.root()), seen_S)
-    sensitivity = shrunk + dot(dot(S, S.T), shrunk)
+    T = dense(factor.root())
+    # In this order, rounding grows only along the observations that shrink it again.
+    sensitivity = dot(T.T, seen_S) + dot(S, dot(dot(T, S).T, seen_S))
     return sensitivity, seen_s + dot(factor.weights(), sensitivity)

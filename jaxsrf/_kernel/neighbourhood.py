@@ -56,6 +56,7 @@ class Everywhere(AbstractNeighbourhood):
     """No localization: all variables see every observation, and share one solve."""
 
     valid: ClassVar[bool] = True
+    reached: ClassVar[None] = None
 
     def analyse(
         self, ensembles: Sequence[Array], problem: Problem, transform: Any, key: Any
@@ -85,6 +86,7 @@ class Neighbourhood(AbstractNeighbourhood):
         between: the observations near each observation, and their weights.
         valid: False flags the analysis.
         size: any variables after so many are analysed globally.
+        reached: which observations act on some variable, or None for all of them.
     """
 
     index: Int[Array, "sites near"]
@@ -94,6 +96,7 @@ class Neighbourhood(AbstractNeighbourhood):
     between: tuple[Int[Array, "obs near"], Float[Array, "obs near"]]
     valid: Any
     size: int = eqx.field(static=True)
+    reached: Bool[Array, " obs"] | None = None
 
     @classmethod
     def of(
@@ -152,7 +155,8 @@ class Neighbourhood(AbstractNeighbourhood):
         near, weights = self.between
         between = jnp.tile(shifted(near), (times, 1)), jnp.tile(weights, (times, times))
         distances = [jnp.tile(distance, times) for distance in self.distances]
-        rest = self.weigh, self.variables, between, self.valid, self.size
+        reached = None if self.reached is None else jnp.tile(self.reached, times)
+        rest = self.weigh, self.variables, between, self.valid, self.size, reached
         return self if times == 1 else type(self)(shifted(self.index), distances, *rest)
 
     def _by_site(self, values: Array) -> Float[Array, "sites variables ..."]:

@@ -1,15 +1,18 @@
 """One factorization that serves the mean, the transform and the likelihood."""
 
 import abc
+import functools
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .inverse_root import inverse_near_identity, inverse_root
+from .inverse_root import Root, inverse_near_identity, inverse_root
 from .lapack import log_det_from_root
 from .products import LowRank, dot
+from .refinement import Pair, refined_solution, unless_swamped
 
 
 class AbstractFactor(eqx.Module):
@@ -41,46 +44,50 @@ class AbstractFactor(eqx.Module):
 
 @final
 class _InEnsembleSpace(AbstractFactor):
-    Z: Float[Array, "members members"]  # (I + SSᵀ)^-½
-    ZSs: Float[Array, " members"]
+    found: Root  # of I + SSᵀ; its solution is the weights and the analysis residual
 
     def weights(self) -> Array:
-        return dot(self.Z, self.ZSs)
+        Z, _, ill, (w, _) = self.found
+        return jnp.where(ill, w, dot(Z, dot(Z, dot(self.S, self.s))))
 
     def gain(self) -> Array:
-        return dot(dot(self.Z, self.Z), self.S).T
+        return dot(self.found.ZB.T, self.found.Z)
 
     def root(self) -> Array | LowRank:
-        return self.Z
+        return self.found.Z
 
     def chi_square(self) -> Array:
         # The least value of the cost function: a sum of squares cannot cancel.
-        w = self.weights()
-        return jnp.sum(w**2) + jnp.sum((self.s - dot(w, self.S)) ** 2)
+        w, (_, _, ill, (_, residual)) = self.weights(), self.found
+        residual = jnp.where(ill, residual, self.s - dot(w, self.S))
+        return jnp.sum(w**2) + jnp.sum(residual**2)
 
     def log_det(self) -> Array:
-        return log_det_from_root(dot(self.S, self.S.T), self.Z)
+        return log_det_from_root(self.S, self.found.Z)
 
 
 @final
 class _InObservationSpace(AbstractFactor):
-    Z: Float[Array, "obs obs"]  # (I + SᵀS)^-½
-    ZSt: Float[Array, "obs members"]
+    found: Root  # of I + SᵀS; its solution is the weights and the analysis residual
 
     def weights(self) -> Array:
-        return dot(dot(self.Z, self.s), self.ZSt)
+        Z, ZSt, ill, (w, _) = self.found
+        return jnp.where(ill, w, dot(dot(Z, self.s), ZSt))
 
     def gain(self) -> Array:
-        return dot(self.Z, self.ZSt)
+        return dot(self.found.Z.T, self.found.ZB)
 
     def root(self) -> Array | LowRank:
-        return LowRank(-self.ZSt.T, dot(inverse_near_identity(self.Z), self.ZSt))
+        Z, ZSt, *_ = self.found
+        return LowRank(-ZSt.T, dot(inverse_near_identity(Z), ZSt))
 
     def chi_square(self) -> Array:
-        return jnp.sum(dot(self.Z, self.s) ** 2)
+        Z, _, ill, (w, residual) = self.found
+        refined = jnp.sum(w**2) + jnp.sum(residual**2)
+        return jnp.where(ill, refined, jnp.sum(dot(Z, self.s) ** 2))
 
     def log_det(self) -> Array:
-        return log_det_from_root(dot(self.S.T, self.S), self.Z)
+        return log_det_from_root(self.S.T, self.found.Z)
 
 
 def factorize(S: Float[Array, "members obs"], s: Float[Array, " obs"]) -> AbstractFactor:
@@ -88,5 +95,19 @@ def factorize(S: Float[Array, "members obs"], s: Float[Array, " obs"]) -> Abstra
     members, observations = S.shape
     # Observation space takes twice the products, so it must be clearly the smaller.
     if 4 * observations <= 3 * members:
-        return _InObservationSpace(S, s, *inverse_root(S.T))
-    return _InEnsembleSpace(S, s, *inverse_root(S, s))
+        refine = functools.partial(_refined_in_observation_space, s)
+        return _InObservationSpace(S, s, inverse_root(S.T, refine))
+    refine = functools.partial(_refined_in_ensemble_space, s)
+    return _InEnsembleSpace(S, s, inverse_root(S, refine))
+
+
+@jax.jit  # so that it is traced once
+def _refined_in_ensemble_space(s: Array, S: Array, Z: Array) -> Pair:
+    w, residual = refined_solution(S, Z, (jnp.zeros(len(S), S.dtype), s))
+    return unless_swamped(w, S, residual, Z), residual
+
+
+@jax.jit
+def _refined_in_observation_space(s: Array, St: Array, Z: Array) -> Pair:
+    negated, w = refined_solution(St, Z, (s, jnp.zeros(St.shape[1], St.dtype)))
+    return unless_swamped(w, St.T, negated), -negated

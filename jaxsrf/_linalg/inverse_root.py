@@ -8,29 +8,37 @@ in seven products.
 
 Every stage is a polynomial in G whose coefficients count as constants. So automatic
 derivatives, of any order and in either mode, are those of the matrix function, and
-never divide by a gap between eigenvalues. Their relative error can reach u roundings.
+never divide by a gap between eigenvalues.
+
+For a large u, rounding turns Z from the left by about ε√u. So multiply by it from the left,
+and take ZᵀZ for the inverse: ZZ would be wrong by εu.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
-from .._compute.loops import bounded_while, if_needed
+from .._compute.loops import bounded_while, if_needed, select
 from .._compute.platforms import by_platform
-from .._states.ensembles import sum_rows
+from .._states.ensembles import blanked, sum_rows
 from .polynomial import evaluate
 from .products import dot, identity_like
 
 _NEAR_IDENTITY = 3.5  # one step takes [1, 3.5] to within 14.1% of its midpoint
 _ONE_STEP_AWAY = 16.0  # and one takes [1, 16] into [1, 3.5]
 _RADIUS = 0.141
-_POLAR_STEPS = 32
+_CONVERGED = 1 + 1e-5
+_POLAR_STEPS = 48
 _GRAM_STEPS = 8
+
+Refine: TypeAlias = Callable[[Array, Array], Any]
 
 
 class _Precision(NamedTuple):
@@ -43,34 +51,40 @@ def _precision(dtype: np.dtype) -> _Precision:
     return _Precision(12, 1e4, 1e26) if dtype == np.float64 else _Precision(8, 1e2, 1e9)
 
 
+class Root(NamedTuple):
+    """Z = (I + BBᵀ)^-½ and ZB. Both are NaN if B swamps the identity in its dtype."""
+
+    Z: Float[Array, "rows rows"]
+    ZB: Float[Array, "rows columns"]  # forming it from Z loses digits when B is large
+    ill_conditioned: Bool[Array, ""]
+    solution: Any  # what `refine` gave, if B is ill-conditioned
+
+
 class _Reduced(NamedTuple):
     """With A = I + BBᵀ: Z A Zᵀ = I + G, whose eigenvalues lie in [1, upper]."""
 
     Z: Array
-    image: Array  # Z @ B, or Z @ B @ vector
+    ZB: Array
     G: Array
     G2: Array  # G @ G
     upper: Array
+    solution: Any
 
 
 def inverse_root(
-    B: Float[Array, "rows columns"], vector: Float[Array, " columns"] | None = None
-) -> tuple[Float[Array, "rows rows"], Array]:
-    """Z = (I + BBᵀ)^-½, and Z @ B or, given a vector, Z @ B @ vector.
-
-    The second is returned since forming it from Z loses digits when B is large. Both
-    are NaN if B is too large for its dtype to resolve the identity beside it.
-    """
+    B: Float[Array, "rows columns"], refine: Refine = lambda B, Z: None
+) -> Root:
+    """The root. `refine(B, Z)` shares its rare path, so that a GPU reads only one branch."""
     G = dot(B, B.T)
     G2 = dot(G, G)
     upper = _upper_bound(G2)
     far = upper > _NEAR_IDENTITY
-    image = B if vector is None else dot(B, vector)
-    start = _Reduced(identity_like(G), image, G, G2, upper)
-    reduced = if_needed(far, functools.partial(_reduce, B, vector), start)
+    unsolved = jax.tree.map(jnp.zeros_like, jax.eval_shape(refine, B, G))
+    start = _Reduced(identity_like(G), B, G, G2, upper, unsolved)
+    reduced = if_needed(far, functools.partial(_reduce, refine), start)
     finish = _near_identity_root(reduced.G, reduced.G2, reduced.upper)
-    Z = _chain(far, finish, reduced.Z)
-    return Z, dot(finish, reduced.image)
+    Z, ill = _chain(far, finish, reduced.Z), upper > _precision(B.dtype).gram_limit
+    return Root(Z, dot(finish, reduced.ZB), ill, reduced.solution)
 
 
 def inverse_near_identity(G: Float[Array, "rows rows"]) -> Float[Array, "rows rows"]:
@@ -125,52 +139,53 @@ def _gram_step(carry: _Reduced, target: float) -> tuple[Array, _Reduced]:
     W = identity - gamma * carry.G
     G = dot(_times_step(carry.G, carry.G2, gamma), W) - identity
     G = jnp.where(carry.upper > target, G, carry.G)
-    return W, _Reduced(carry.Z, dot(W, carry.image), G, dot(G, G), upper)
+    return W, carry._replace(ZB=dot(W, carry.ZB), G=G, G2=dot(G, G), upper=upper)
 
 
-def _reduce(B: Array, vector: Array | None, start: _Reduced) -> _Reduced:
+def _reduce(refine: Refine, start: _Reduced) -> _Reduced:
     """Take Newton–Schulz steps until the matrix is near the identity."""
     # One step is by far the commonest need, so it stands outside the loops.
     needs_more = start.upper > _ONE_STEP_AWAY
-    carry = if_needed(needs_more, functools.partial(_approach, B, vector), start)
+    carry = if_needed(needs_more, functools.partial(_approach, refine), start)
     W, carry = _gram_step(carry, _NEAR_IDENTITY)
     return carry._replace(Z=_chain(needs_more, W, carry.Z))
 
 
-def _approach(B: Array, vector: Array | None, start: _Reduced) -> _Reduced:
+def _approach(refine: Refine, start: _Reduced) -> _Reduced:
     """Take all the steps but the last."""
-    _, gram_limit, limit = _precision(B.dtype)
-    identity = identity_like(B)
 
-    def polar_step(carry: _Reduced) -> _Reduced:
-        # Stepping the factor [I, B] itself avoids squaring its condition number.
-        gamma, upper = _step_towards(gram_limit, carry.upper)
-        W = identity - gamma * carry.G
-        Z, V = dot(W, carry.Z), dot(W, carry.image)
-        G = dot(Z, Z.T) + dot(V, V.T) - identity
-        G = jnp.where(carry.upper > gram_limit, G, carry.G)
-        return carry._replace(Z=Z, image=V, G=G, upper=upper)
-
-    def polar_steps(carry: _Reduced) -> _Reduced:
-        end = bounded_while(
-            lambda c: c.upper > gram_limit,
-            polar_step,
-            carry._replace(image=B),
-            _POLAR_STEPS,
-        )
-        image = end.image if vector is None else dot(end.image, vector)
-        return end._replace(image=image, G2=dot(end.G, end.G))
-
-    def gram_step(carry: _Reduced) -> _Reduced:
+    def step(carry: _Reduced) -> _Reduced:
         W, carry = _gram_step(carry, _ONE_STEP_AWAY)
         return carry._replace(Z=dot(W, carry.Z))
 
+    ill = start.upper > _precision(start.G.dtype).gram_limit
+    carry = if_needed(ill, functools.partial(_polar_steps, refine, ill), start)
+    return bounded_while(lambda c: c.upper > _ONE_STEP_AWAY, step, carry, _GRAM_STEPS)
+
+
+def _polar_steps(refine: Refine, ill: Array, start: _Reduced) -> _Reduced:
+    """Step the factor [I, B] itself, which avoids squaring its condition number."""
+    identity, B = identity_like(start.G), start.ZB
+
+    def unfinished(carry: _Reduced) -> Array:
+        return ill & (carry.upper > _CONVERGED)
+
+    def step(carry: _Reduced) -> _Reduced:
+        gamma, upper = _step_size(carry.upper)
+        W = identity - jnp.where(unfinished(carry), gamma, 0) * carry.G
+        Z, ZB = dot(W, carry.Z), dot(W, carry.ZB)
+        G = dot(Z, Z.T) + dot(ZB, ZB.T) - identity
+        G, upper = select(unfinished(carry), (G, upper), (carry.G, carry.upper))
+        return carry._replace(Z=Z, ZB=ZB, G=G, upper=upper)
+
     # The tight bound overflows long before the trace does.
     upper = jnp.fmin(start.upper, 1 + jnp.trace(lax.stop_gradient(start.G)))
-    upper = jnp.where(start.upper > _ONE_STEP_AWAY, upper, start.upper)
-    carry = start._replace(upper=jnp.where(upper > limit, jnp.nan, upper))
-    carry = if_needed(carry.upper > gram_limit, polar_steps, carry)
-    return bounded_while(lambda c: c.upper > _ONE_STEP_AWAY, gram_step, carry, _GRAM_STEPS)
+    upper = jnp.where(upper > _precision(B.dtype).limit, jnp.nan, upper)
+    start = start._replace(upper=jnp.where(ill, upper, start.upper))
+    end = bounded_while(unfinished, step, start, _POLAR_STEPS)
+    end = end._replace(G2=jnp.where(ill, dot(end.G, end.G), end.G2))
+    solution = refine(jnp.where(ill, B, 0), end.Z)
+    return end._replace(solution=blanked(~jnp.isnan(end.upper), solution))
 
 
 def _near_identity_root(G: Array, G2: Array, upper: Array) -> Array:

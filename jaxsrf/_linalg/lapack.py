@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._compute.promotion import standard_promotion
 from .products import dot, identity_like
 
 
@@ -44,6 +45,7 @@ def cholesky(A: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, 
 
 
 @cholesky.defjvp
+@standard_promotion
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     (A,), (dA,) = primals, tangents
     L, inverse = cholesky(A)
@@ -53,16 +55,17 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
 
 
 @jax.custom_jvp
-def log_det_from_root(G: Float[Array, "n n"], Z: Float[Array, "n n"]) -> Float[Array, ""]:
-    """log det (I + G), given Z = (I + G)^-½, which is the better conditioned."""
-    diagonal = one_at_a_time(lambda Z: jnp.diag(jnp.linalg.cholesky(Z)))(Z)
-    return -4 * jnp.sum(jnp.log(diagonal))
+def log_det_from_root(B: Float[Array, "n k"], Z: Float[Array, "n n"]) -> Float[Array, ""]:
+    """log det (I + BBᵀ), given its inverse root Z, which is the better conditioned."""
+    diagonal = one_at_a_time(lambda Z: jnp.diag(lax.linalg.lu(Z)[0]))(Z)
+    return -2 * jnp.sum(jnp.log(abs(diagonal)))
 
 
 @log_det_from_root.defjvp
+@standard_promotion
 def _log_det_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    (G, Z), (dG, _) = primals, tangents
-    return log_det_from_root(G, Z), jnp.sum(dot(Z, Z) * dG)
+    (B, Z), (dB, _) = primals, tangents
+    return log_det_from_root(B, Z), 2 * jnp.sum(dot(Z.T, dot(Z, B)) * dB)
 
 
 @jax.custom_jvp
@@ -73,6 +76,7 @@ def pseudo_inverse(A: Float[Array, "m n"]) -> Float[Array, "n m"]:
 
 
 @pseudo_inverse.defjvp
+@standard_promotion
 def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     # Golub and Pereyra (1973), with products grouped to form only the smaller square.
     (A,), (dA,) = primals, tangents

@@ -12,10 +12,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._inputs.arrays import as_floats, concrete
+from .._inputs.warning import warn
 from .._kernel.localization import AbstractLocalization
 from .._kernel.neighbourhood import Neighbourhood
 from .._observations.observation import Observation
 from .._observations.per_time import PerTime
+from .._observations.times import as_times
 from .._parameters.leaves import (
     Fixed,
     check_part,
@@ -27,12 +29,13 @@ from .._parameters.leaves import (
 from .._parameters.ranges import Positive
 from .._states.ensembles import Layout, dynamic_part
 from .coordinates import as_coordinates, join_state_coordinates, to_places
-from .domains import AbstractDomain, Euclidean
+from .domains import AbstractDomain, Euclidean, Sphere
 from .placement import check_placement
 from .search import (
     Lists,
     find_neighbours,
     group_into_sites,
+    listed_observations,
     pad_to_widest,
 )
 from .tapers import Taper, checked_taper, gaspari_cohn
@@ -46,6 +49,7 @@ class _Network(NamedTuple):
 
     of_sites: Lists
     of_observations: Lists
+    reached: np.ndarray | None  # None if every observation is in some list of a site
 
 
 @final
@@ -57,7 +61,7 @@ class Localization(AbstractLocalization):
             Variables at one place share one solve. The constants of an `Augmented`
             state need no coordinates, and then see every observation.
         obs_coords: `(p,)` or `(p, d)`. For a moving network, `PerTime` of these, with an
-            entry for each cycle since the filter's start.
+            entry for each of `obs_times`, or else for each cycle since the filter's start.
         half_width: weights reach zero at twice this distance.
         domain: `Periodic(period)`, `Sphere()`, an `AbstractDomain` of your own, or None
             for Euclidean distance.
@@ -68,6 +72,11 @@ class Localization(AbstractLocalization):
         max_vertical_half_width: as `max_half_width`, for the height.
         taper: a function of distance / half-width. It is cut off at 2, and defaults to
             that of Gaspari and Cohn (1999).
+        obs_times: the time of each entry of a moving network, such as `data.times`. With
+            them, a filter may start at any of these times.
+
+    An observation that lies beyond the lists' reach of every variable is left out, with a
+    warning and an `obs_weight` of 0.
     """
 
     taper: Callable[[Array], Array]
@@ -80,6 +89,7 @@ class Localization(AbstractLocalization):
     _coords: tuple[np.ndarray, np.ndarray] = fixed(Fixed.VERBATIM)
     _networks: _Network = fixed()
     _variables: np.ndarray | None = fixed()
+    _times: np.ndarray | None = fixed(Fixed.VERBATIM)
 
     def __init__(
         self,
@@ -92,6 +102,7 @@ class Localization(AbstractLocalization):
         vertical_half_width: Any = None,
         max_vertical_half_width: float | None = None,
         taper: Callable[[Array], Array] | None = None,
+        obs_times: Any = None,
     ) -> None:
         check_part("domain", domain, AbstractDomain, "Periodic(period) or Sphere()")
         self.domain = Euclidean() if domain is None else domain
@@ -126,6 +137,20 @@ class Localization(AbstractLocalization):
             )
         self._coords = state, observed
         self._networks, self._variables = _build(state, observed, self.domain, limits)
+        self._times = None if obs_times is None else as_times(obs_times, "obs_times")
+        if self._times is not None and (
+            not self._moving or len(self._times) != len(observed)
+        ):
+            raise ValueError(
+                f"obs_times has {len(self._times)} times, but needs one for each entry of a "
+                f"PerTime obs_coords, which has {len(observed) * self._moving}."
+            )
+        if (reached := self._networks.reached) is not None:
+            unit = " On a Sphere it is in kilometres." * isinstance(self.domain, Sphere)
+            warn(
+                f"{np.sum(~reached)} of {reached.size} observations lie over {2 * limits[0]:g} "
+                f"from every variable, and so are left out. Check half_width.{unit}"
+            )
 
     @property
     def max_half_width(self) -> Any:
@@ -155,11 +180,8 @@ class Localization(AbstractLocalization):
             raise ValueError(
                 "obs_coords is PerTime, but this is a single time. Pass that time's places."
             )
-        if self._moving and networks < (cycles or 0):
-            raise ValueError(
-                f"obs_coords is PerTime with {networks} entries, but the filter reaches "
-                f"cycle {cycles}. Give an entry for each cycle since its start."
-            )
+        if self._moving and self._times is None and cycles is not None:
+            _check_counted(networks, cycles, 1 if values is None else len(values))
         names = "half_width", "vertical_half_width"
         for name, width, limit in zip(names, self._widths(), self._limits, strict=False):
             known, most = concrete(width), concrete(limit)
@@ -177,8 +199,10 @@ class Localization(AbstractLocalization):
         layout: Layout,
     ) -> tuple[Neighbourhood, None]:
         self._check_fits(observation, layout)
-        row = observation.cycle if self._moving else 0
-        sites, observations = jax.tree.map(lambda x: jnp.asarray(x)[row], self._networks)
+        row, listed = self._entry(observation)
+        sites, observations, reached = jax.tree.map(
+            lambda x: jnp.asarray(x)[row], self._networks
+        )
         taper = Taper(self.taper, self._widths())
         valid = jnp.all(jnp.stack(self._widths()) <= self._limits * _REACH_SLACK)
         found = Neighbourhood(
@@ -187,10 +211,20 @@ class Localization(AbstractLocalization):
             taper,
             self._variables,
             (observations.indices, taper(observations.distances)),
-            valid & (row < len(self._coords[1])),
+            valid & listed,
             len(self._coords[0]),
+            reached if len(self._coords[0]) == layout.size else None,
         )
         return found.repeated(observation.rows), None
+
+    def _entry(self, observation: Observation) -> tuple[Any, Any]:
+        """Which network made this observation, and whether there is one."""
+        if self._times is None or observation.time is None:
+            row = observation.cycle if self._moving else 0
+            return row, row < len(self._coords[1])
+        gaps = abs(jnp.asarray(self._times, observation.time.dtype) - observation.time)
+        rounding = 4 * jnp.finfo(gaps.dtype).eps * abs(observation.time)
+        return gaps.argmin(), (gaps.min() <= rounding) | ~observation.present.any()
 
     def _check_fits(self, observation: Observation, layout: Layout) -> None:
         count, p = self._coords[1].shape[1], len(observation.values) // observation.rows
@@ -226,6 +260,20 @@ def with_reach(tree: Any, headroom: float = 1.0) -> Any:
     return eqx.tree_at(lambda tree: parts_of(tree, Localization), tree, new)
 
 
+def _check_counted(networks: int, cycles: int, rows: int) -> None:
+    """Check a moving network without times, when `rows` take a filter to `cycles`."""
+    if networks < cycles:
+        raise ValueError(
+            f"obs_coords is PerTime with {networks} entries, but the filter reaches cycle "
+            f"{cycles}. Give an entry for each cycle since its start."
+        )
+    if rows == cycles < networks:
+        warn(
+            f"The filter starts from the first of {networks} entries of obs_coords, which is "
+            "wrong if it starts later than they do. Give the Localization obs_times."
+        )
+
+
 def _limit(width: Any, limit: Any, name: str) -> float:
     width = as_floats(width, name)
     known = concrete(width)
@@ -251,17 +299,21 @@ def _build(
     vertical = len(limits) == 2
     reach, depth = 2 * limits[0], 2 * limits[-1]
     sites, variables = group_into_sites(to_places(state, "state_coords", domain, vertical))
-    networks = []
+    networks, reached = [], []
     for coords in observed:
         places = to_places(coords, "obs_coords", domain, vertical)
         of_sites = find_neighbours(sites, places, domain, reach, depth)
         of_observations = find_neighbours(places, places, domain, reach, depth)
-        networks.append(_Network(of_sites, of_observations))
+        networks.append(_Network(of_sites, of_observations, None))
+        reached.append(listed_observations(of_sites, len(coords)))
 
     def stack(*lists: np.ndarray) -> np.ndarray:
         return lists[0][None] if len(lists) == 1 else np.stack(pad_to_widest(list(lists)))
 
-    return jax.tree.map(stack, *networks), variables
+    stacked = jax.tree.map(stack, *networks)
+    return stacked._replace(
+        reached=None if np.all(reached) else np.stack(reached)
+    ), variables
 
 
 def _by_path(sizes: Any) -> tuple[tuple[str, int], ...]:

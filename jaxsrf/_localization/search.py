@@ -98,6 +98,16 @@ def find_neighbours(
     return Lists(np.maximum(index, 0, out=index), distances)
 
 
+def listed_observations(lists: Lists, count: int) -> np.ndarray:
+    """Which of so many observations are in some list."""
+    listed = np.zeros(count, bool)
+    step = max(1, _QUERY_PAIRS // max(1, lists.indices.shape[1]))
+    for start in range(0, len(lists.indices), step):
+        rows = slice(start, start + step)
+        listed[lists.indices[rows][lists.distances[0][rows] >= 0]] = True
+    return listed
+
+
 def pad_to_widest(arrays: list[np.ndarray]) -> list[np.ndarray]:
     """Pad the last axes with -1 to one width."""
     width = max(array.shape[-1] for array in arrays)

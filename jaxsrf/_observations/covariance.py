@@ -1,15 +1,54 @@
 """Checks of observed values and of their error covariance R."""
 
-from typing import Any
+from typing import Any, final
 
+import equinox as eqx
 import numpy as np
 from jax.typing import DTypeLike
 
 from .._inputs.arrays import as_floats, concrete, first_entry
-from .per_time import PerTime
+from .._parameters.leaves import cast_leaves, fixed
+from .operators import LogScale
+from .per_time import PerTime, at_row
 
 #: How far R may be from symmetric, as a correlation.
 SYMMETRY_TOLERANCE = 1e-5
+
+
+@final
+class RelativeError(eqx.Module):
+    """An `R` whose standard deviation is `fraction` × |value| + `floor`, as for a gauge.
+
+    The value is the observed one in an analysis, each member's prediction in a forecast's
+    band, and the true one in a twin's noise. Each is one number, or one for each column.
+    """
+
+    fraction: Any = fixed()
+    floor: Any = fixed()
+
+    def __init__(self, fraction: Any, floor: Any = 0.0) -> None:
+        self.fraction, self.floor = (
+            as_floats(fraction, "fraction"),
+            as_floats(floor, "floor"),
+        )
+        for name, part in ("fraction", self.fraction), ("floor", self.floor):
+            known = concrete(part)
+            if part.ndim > 1 or not (
+                known is None or np.all((known >= 0) & (known < np.inf))
+            ):
+                raise ValueError(
+                    f"RelativeError's {name} must be zero or more, in one number or one for "
+                    f"each observation, but is {part}."
+                )
+
+    def variances(self, values: Any) -> Any:
+        """Those of these values."""
+        return (self.fraction * abs(values) + self.floor) ** 2
+
+
+def R_ndim(R: Any) -> int:
+    """The number of axes in one row's R."""
+    return 1 if isinstance(R, RelativeError) else int(at_row(R, 0).ndim)
 
 
 def as_obs(obs: Any, dtype: DTypeLike) -> Any:
@@ -35,11 +74,16 @@ def check_not_infinite(values: Any, name: str) -> None:
         )
 
 
-def as_covariance(R: Any, values: Any, dtype: DTypeLike | None, name: str = "obs") -> Any:
+def as_covariance(
+    R: Any, values: Any, dtype: DTypeLike | None, name: str = "obs", observe: Any = None
+) -> Any:
     """Check R against the values, `(p,)` or `(T, p)`, that it describes.
 
     Entries that belong only to missing values are never read, and may be anything.
     """
+    if isinstance(R, RelativeError):
+        _check_relative(R, values, name, observe)
+        return R if dtype is None else cast_leaves(R, dtype)
     per_time = isinstance(R, PerTime)
     if per_time and values.ndim == 1:
         raise TypeError("R is PerTime, but this is a single time. Pass that time's R.")
@@ -64,6 +108,24 @@ def as_covariance(R: Any, values: Any, dtype: DTypeLike | None, name: str = "obs
         else:
             _check_variances(known, used if shape else used.any(axis=-1), "R")
     return PerTime(array) if per_time else array
+
+
+def _check_relative(R: RelativeError, values: Any, name: str, observe: Any) -> None:
+    if isinstance(observe, LogScale):
+        raise ValueError(
+            "R is a RelativeError, but under LogScale every error is relative already. Pass "
+            "the variance of the logarithm."
+        )
+    for part in R.fraction, R.floor:
+        _check_shape(part.shape, values.shape[-1], name)
+    known = [concrete(x) for x in (R.fraction, R.floor, values)]
+    if all(x is not None for x in known):
+        bad = RelativeError(*known[:2]).variances(known[2]) == 0
+        if bad.any():
+            raise ValueError(
+                f"{first_entry('The value', np.asarray(values), bad)}, so its RelativeError "
+                "is zero. Give that a floor."
+            )
 
 
 def _check_shape(shape: tuple[int, ...], p: int, name: str) -> None:

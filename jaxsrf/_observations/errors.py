@@ -1,7 +1,7 @@
 """The covariance R of the observations' errors, whichever form it was given in."""
 
 import abc
-from typing import Self, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg.lapack import cholesky
 from .._linalg.products import dot, identity_like
-from .covariance import SYMMETRY_TOLERANCE
+from .covariance import SYMMETRY_TOLERANCE, RelativeError
 
 
 class AbstractCovariance(eqx.Module):
@@ -22,6 +22,10 @@ class AbstractCovariance(eqx.Module):
     @abc.abstractmethod
     def variances(self) -> Float[Array, " obs"]:
         """The diagonal."""
+
+    def variances_at(self, values: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
+        """The diagonal, had these been the values."""
+        return jnp.broadcast_to(self.variances, values.shape)
 
     @abc.abstractmethod
     def scaled(self, factor: Float[Array, "*obs"]) -> Self:
@@ -48,12 +52,20 @@ class AbstractCovariance(eqx.Module):
 class Independent(AbstractCovariance):
     """Variances, which never become a matrix."""
 
+    law: RelativeError | None = None  # that gave them
+
     @property
     def variances(self) -> Array:
         return self.R
 
+    def variances_at(self, values: Array) -> Array:
+        return (
+            super().variances_at(values) if self.law is None else self.law.variances(values)
+        )
+
     def scaled(self, factor: Array) -> Self:
-        return type(self)(self.R * factor)
+        law = jax.tree.map(lambda part: part * jnp.sqrt(factor), self.law)
+        return type(self)(self.R * factor, law)
 
     def only(self, present: Array) -> Self:
         return type(self)(jnp.where(present, self.R, 1))
@@ -100,7 +112,9 @@ class Correlated(AbstractCovariance):
         return type(self)(jax.scipy.linalg.block_diag(*self.R))
 
 
-def covariance_of(R: Array, count: int) -> AbstractCovariance:
-    """From a checked scalar, vector or matrix."""
+def covariance_of(R: Any, values: Float[Array, " obs"]) -> AbstractCovariance:
+    """From a checked scalar, vector, matrix or `RelativeError`."""
+    if isinstance(R, RelativeError):
+        return Independent(R.variances(jnp.where(jnp.isnan(values), 1, values)), R)
     R = jnp.asarray(R)
-    return Correlated(R) if R.ndim == 2 else Independent(jnp.broadcast_to(R, count))
+    return Correlated(R) if R.ndim == 2 else Independent(jnp.broadcast_to(R, values.shape))

@@ -11,9 +11,19 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._linalg.refinement import MOST_ROUNDING
 from .._states.ensembles import Ensemble, member_mean
 from .errors import AbstractCovariance
 from .observation import Observation
+
+_FAR = 10  # standard deviations
+
+
+def centred(predicted: Float[Array, "members obs"]) -> tuple[Array, Array]:
+    """The mean less the first member, and the anomalies. A large mean would be rounded."""
+    offsets = predicted - predicted[0]
+    mean = member_mean(offsets)
+    return mean, offsets - mean
 
 
 @final
@@ -48,15 +58,25 @@ class Innovation(eqx.Module):
     def of(cls, ensemble: Ensemble, observation: Observation, has_mask: Array) -> Self:
         """If the state has masked variables, observations of them count as missing."""
         predicted = observation.predict_members(ensemble)
-        wanted = observation.present & ~(has_mask & jnp.isnan(predicted).all(axis=0))
-        mean = member_mean(predicted)
-        Y = (predicted - mean) * (1 / math.sqrt(len(predicted) - 1))
-        return cls(Y, observation.values - mean, observation.error, wanted)
+        wanted, (mean, anomalies) = (
+            observation.wanted(predicted, has_mask),
+            centred(predicted),
+        )
+        Y = anomalies * (1 / math.sqrt(len(predicted) - 1))
+        return cls(Y, (observation.values - predicted[0]) - mean, observation.error, wanted)
 
     @property
     def background_variance(self) -> Float[Array, " obs"]:
         """The variance of each prediction."""
         return jnp.sum(self.Y**2, axis=0)
+
+    def swamped(self, values: Float[Array, " obs"]) -> Bool[Array, " obs"]:
+        """Those so far out that their pull on the members' rounding would show."""
+        R, background = self.error.variances, self.background_variance
+        rounding = jnp.finfo(R.dtype).eps * abs(values - self.residual)
+        distance, total = abs(self.residual), background + R
+        far = distance > _FAR * (jnp.sqrt(total) + rounding)
+        return far & (background > 0) & (rounding * distance > MOST_ROUNDING * total)
 
     def whitened(self) -> tuple[Float[Array, "members obs"], Float[Array, " obs"]]:
         """S and s, where s is NaN if the input was not valid."""

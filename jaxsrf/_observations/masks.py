@@ -1,6 +1,5 @@
 """Catch an observation function that lets a masked variable spoil its predictions."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._inputs.arrays import concrete
+from .._inputs.warning import warn
 from .._states.ensembles import Ensemble
 
 
@@ -33,10 +33,9 @@ def warn_if_mask_spreads(observe: Callable[[Any], Any], ensemble: Ensemble) -> N
     # An observation of a masked variable depends on it, and is rightly left out.
     spoilt = lost if lost.all() else lost & (predict(1.0) == predict(2.0))
     if spoilt.any():
-        warnings.warn(
+        warn(
             f"observe returns NaN for {lost.sum()} of {lost.size} observations, so they "
             "count as missing. The state has masked (NaN) variables, and 0 × NaN is NaN. "
             "Pass indices or the matrix itself, or apply jnp.nan_to_num to the member "
-            "inside observe.",
-            stacklevel=5,
+            "inside observe."
         )

@@ -1,5 +1,6 @@
 """One time's observations, as a filter meets them, and the checks at their door."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, Self, final
@@ -13,14 +14,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs.arrays import as_floats, concrete, first_entry
 from .._parameters.leaves import cast_leaves
+from .._states.bounds import Angle, has_bounds, periods_of_array, unwrapped
 from .._states.ensembles import Ensemble, Layout, State, member_count
 from .._states.view import View, in_view
 from .covariance import as_covariance, as_obs
 from .errors import AbstractCovariance, covariance_of
 from .operators import (
+    Angular,
     as_operator,
-    check_log_values,
     check_operator,
+    check_scale,
+    is_indices,
     predict,
     to_error_scale,
     without_scale,
@@ -40,6 +44,10 @@ class Observation(eqx.Module):
         rows: how many rows of the record lie end to end in it, under `analysis_times`.
         forecast: carries a belief to this time, for a filter with `forecasts_in_update`.
             For any other it changes nothing.
+        time: that of the analysis, within a filter.
+        period: `(p,)` one turn of each angle and 0 for the rest, if there are angles. Their
+            predictions are moved by whole turns to lie near the values.
+        withheld: `(p,)` values that are only evaluated, and are missing from `values`.
     """
 
     values: Float[Array, " obs"]
@@ -50,19 +58,44 @@ class Observation(eqx.Module):
     cycle: Int[Array, ""] | int = 0
     rows: int = eqx.field(default=1, static=True)
     forecast: Callable[[Any], Any] = eqx.field(default=lambda belief: belief, static=True)
+    time: Float[Array, ""] | None = None
+    period: Float[Array, " obs"] | None = None
+    withheld: Float[Array, " obs"] | None = None
 
     @classmethod
     def of(
         cls, obs: Array, R: Array, observe: Any, view: View | None, predicted: Any = None
     ) -> Self:
         """From checked arguments, in natural units."""
-        values, error = (
-            to_error_scale(observe, jnp.asarray(obs)),
-            covariance_of(R, len(obs)),
-        )
+        obs, period = jnp.asarray(obs), None
+        values, error = to_error_scale(observe, obs), covariance_of(R, obs)
         if predicted is not None:
             predicted = to_error_scale(observe, jnp.asarray(predicted))
-        return cls(values, error, observe, view, predicted)
+        if isinstance(observe, Angular):
+            period = jnp.where(observe.where, observe.period, jnp.zeros_like(values))
+        return cls(values, error, observe, view, predicted, period=period)
+
+    def under(self, bounds: Any) -> Self:
+        """Where these bounds make a variable an angle, so is an observation by its index."""
+        if not has_bounds(bounds, Angle) or self.predicted is not None:
+            return self
+        if not (self.observe is None or is_indices(self.observe)):
+            return self
+        period = periods_of_array(bounds).astype(self.values.dtype)
+        if len(period) > 1 and self.observe is not None:
+            period = period[self.observe]
+        return dataclasses.replace(self, period=jnp.broadcast_to(period, self.values.shape))
+
+    @property
+    def measured(self) -> Float[Array, " obs"]:
+        """The values, with those that are withheld."""
+        if self.withheld is None:
+            return self.values
+        return jnp.where(self.present, self.values, self.withheld)
+
+    def wanted(self, predicted: Any, has_mask: Array) -> Bool[Array, " obs"]:
+        """Those that are present, and that do not observe a masked variable."""
+        return self.present & ~(has_mask & jnp.isnan(predicted).all(axis=0))
 
     @property
     def R(self) -> Float[Array, "obs ..."]:
@@ -87,14 +120,18 @@ class Observation(eqx.Module):
 
     def predict_members(self, ensemble: Ensemble) -> Float[Array, "members obs"]:
         """What each member predicts."""
-        if self.predicted is not None:
-            return self.predicted
-        predicted = predict(self.observe, ensemble, self.values.dtype, self.view)
-        if predicted.shape[1:] != self.values.shape:
-            raise ValueError(
-                f"observe gives shape {predicted.shape[1:]}, but obs {self.values.shape}."
-            )
-        return to_error_scale(self.observe, predicted)
+        predicted = self.predicted
+        if predicted is None:
+            predicted = predict(self.observe, ensemble, self.values.dtype, self.view)
+            if predicted.shape[1:] != self.values.shape:
+                raise ValueError(
+                    f"observe gives shape {predicted.shape[1:]}, but obs {self.values.shape}."
+                )
+            predicted = to_error_scale(self.observe, predicted)
+        if self.period is None:
+            return predicted
+        target = jnp.where(jnp.isnan(self.measured), predicted[0], self.measured)
+        return unwrapped(predicted, self.period, target)
 
     def log_density(self, state: State) -> Float[Array, ""]:
         """The log density of the values that are present, if this were the true state."""
@@ -110,13 +147,13 @@ def check_observation(
     """A user's arguments, checked against the ensemble and cast, for `Observation.of`."""
     dtype = Layout.of(in_view(view, ensemble)).dtype
     obs = as_obs(obs, dtype)
-    R = as_covariance(R, obs, dtype)
+    R = as_covariance(R, obs, dtype, observe=observe)
     if isinstance(without_scale(observe), PerTime):
         raise TypeError(
             "observe is PerTime, but this is a single time. Pass that time's operator."
         )
     observe = cast_leaves(as_operator(observe), dtype)
-    check_log_values(observe, obs, "obs")
+    check_scale(observe, obs, "obs")
     if predicted is None:
         check_operator(observe, ensemble, len(obs), view)
     elif without_scale(observe) is not None:

@@ -1,5 +1,6 @@
-"""Observation operators: the identity, indices, a matrix or a function."""
+"""Observation operators: the identity, indices, a dense or sparse matrix, or a function."""
 
+import math
 from typing import Any, final
 
 import equinox as eqx
@@ -9,16 +10,37 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from .._inputs.arrays import as_floats, as_numbers, concrete, first_entry
+from .._inputs.arrays import as_floats, as_numbers, check_is_real, concrete, first_entry
+from .._inputs.foreign import advice_on_tracing, as_sparse, is_sparse
 from .._linalg.products import dot
+from .._parameters.leaves import fixed
 from .._states.ensembles import Ensemble, dynamic_part, member_count
 from .._states.view import View, in_view
 from .masks import warn_if_mask_spreads
 from .per_time import PerTime, at_row
 
 
+class AbstractScale(eqx.Module):
+    """An operator, and which of its observations are not plain numbers."""
+
+    observe: Any
+    where: Bool[np.ndarray, "*obs"]
+
+    def __check_init__(self) -> None:
+        if self.where.dtype != bool or self.where.ndim > 1:
+            raise ValueError(
+                "where must be True, or one boolean for each observation, but has dtype "
+                f"{self.where.dtype} and shape {self.where.shape}."
+            )
+        if isinstance(self.observe, AbstractScale):
+            raise TypeError(
+                f"{type(self).__name__} wraps {type(self.observe).__name__}, but takes a plain "
+                "operator. Take any logarithms in the operator and the values instead."
+            )
+
+
 @final
-class LogScale(eqx.Module):
+class LogScale(AbstractScale):
     """An `observe` whose errors are Gaussian in the natural logarithm.
 
     The observed values stay in natural units. `R`, the innovations and the likelihood
@@ -26,22 +48,36 @@ class LogScale(eqx.Module):
     the observations that this applies to, with one boolean for each.
     """
 
-    observe: Any
-    where: Bool[np.ndarray, "*obs"]
-
     def __init__(self, observe: Any = None, where: Any = True) -> None:
-        self.observe = as_operator(observe)
-        self.where = as_numbers(where, "where")
-        if self.where.dtype != bool or self.where.ndim > 1:
-            raise ValueError(
-                "where must be True, or one boolean for each observation, but has dtype "
-                f"{self.where.dtype} and shape {self.where.shape}."
-            )
+        self.observe, self.where = as_operator(observe), as_numbers(where, "where")
+
+
+@final
+class Angular(AbstractScale):
+    """An `observe` of angles, so that a reading of 1° lies 2° from a prediction of 359°.
+
+    `period` is one turn, such as 360. `where` is as in `LogScale`.
+    """
+
+    period: Any = fixed()
+
+    def __init__(
+        self, observe: Any = None, period: Any = 2 * math.pi, where: Any = True
+    ) -> None:
+        self.observe, self.where = as_operator(observe), as_numbers(where, "where")
+        self.period = as_floats(period, "period")
+        known = concrete(self.period)
+        if self.period.ndim or (known is not None and not 0 < known < math.inf):
+            raise ValueError(f"period must be one positive number, but is {period}.")
 
 
 def as_operator(observe: Any) -> Any:
     """Check the kind of an operator, and make lists arrays."""
-    if observe is None or callable(observe) or isinstance(observe, LogScale):
+    if observe is None or callable(observe) or isinstance(observe, AbstractScale):
+        return observe
+    if is_sparse(observe):
+        observe = as_sparse(observe)
+        _check_finite(observe.data)
         return observe
     per_time = isinstance(observe, PerTime)
     if per_time and callable(observe.values):
@@ -50,10 +86,7 @@ def as_operator(observe: Any) -> Any:
     ndim = array.ndim - per_time
     if ndim == 2:
         array = as_floats(array, "observe")
-        known = concrete(array)
-        if known is not None and not np.isfinite(known).all():
-            where = first_entry("observe", known, ~np.isfinite(known))
-            raise ValueError(f"{where}, but an observation matrix must be finite.")
+        _check_finite(array)
     elif ndim == 1 and (jnp.issubdtype(array.dtype, jnp.integer) or not array.size):
         array = array if array.size else np.zeros(array.shape, int)
     else:
@@ -65,29 +98,43 @@ def as_operator(observe: Any) -> Any:
     return PerTime(array) if per_time else array
 
 
+def _check_finite(entries: Any) -> None:
+    known = concrete(entries)
+    if known is not None and not np.isfinite(known).all():
+        where = first_entry("observe", known, ~np.isfinite(known))
+        raise ValueError(f"{where}, but an observation matrix must be finite.")
+
+
+def is_indices(observe: Any) -> bool:
+    """Whether one row's operator picks variables by index."""
+    return getattr(observe, "ndim", None) == 1
+
+
 def without_scale(observe: Any) -> Any:
     """The operator in natural units."""
-    return observe.observe if isinstance(observe, LogScale) else observe
+    return observe.observe if isinstance(observe, AbstractScale) else observe
 
 
 def operator_at(observe: Any, row: int | Array) -> Any:
     """The operator of one row of a record."""
-    if isinstance(observe, LogScale):
+    if isinstance(observe, AbstractScale):
         inner = at_row(observe.observe, row)
         return eqx.tree_at(lambda o: o.observe, observe, inner, is_leaf=lambda x: x is None)
     return at_row(observe, row)
 
 
-def check_log_values(observe: Any, values: Any, name: str) -> None:
-    """Raise if a value on a log scale is not positive."""
-    if not isinstance(observe, LogScale):
+def check_scale(observe: Any, values: Any, name: str) -> None:
+    """Raise if `where` misfits the values, or one on a log scale is not positive."""
+    if not isinstance(observe, AbstractScale):
         return
     if observe.where.shape not in ((), values.shape[-1:]):
         raise ValueError(
-            f"LogScale.where has {len(observe.where)} entries but {name} has "
+            f"{type(observe).__name__}.where has {len(observe.where)} entries but {name} has "
             f"{values.shape[-1]} values."
         )
     known, where = concrete(values), concrete(observe.where)
+    if not isinstance(observe, LogScale):
+        return
     if known is not None and where is not None and (bad := where & (known <= 0)).any():
         raise ValueError(
             f"{first_entry(name, known, bad)}, but a value on a log scale must be "
@@ -145,7 +192,7 @@ def _linear_size(observe: Any, ensemble: Ensemble) -> tuple[int, str]:
                 f"{leaves[0].shape}: {n} variables. Pass a matrix (observations, state) "
                 "and an ensemble (members, state); one of them may be transposed."
             )
-        return len(first), "the number of rows of observe is"
+        return first.shape[0], "the number of rows of observe is"
     known = concrete(observe.values if isinstance(observe, PerTime) else observe)
     if known is not None and (bad := (known < -n) | (known >= n)).any():
         raise ValueError(
@@ -156,7 +203,10 @@ def _linear_size(observe: Any, ensemble: Ensemble) -> tuple[int, str]:
 
 
 def _call(observe: Any, member: Any) -> Array:
-    return jnp.atleast_1d(jnp.asarray(observe(member)))
+    with advice_on_tracing("observe"):
+        predicted = jnp.atleast_1d(jnp.asarray(observe(member)))
+    check_is_real(predicted, "observe")
+    return predicted
 
 
 def predict(
@@ -172,6 +222,12 @@ def predict(
         return matrix
     if observe.ndim == 1:
         return jnp.take(matrix, observe, axis=1, mode="fill", fill_value=float("inf"))
+    if is_sparse(observe):
+        rows, columns = observe.indices.T
+        terms = jnp.where(
+            observe.data == 0, 0, matrix[:, columns] * observe.data.astype(dtype)
+        )
+        return jax.ops.segment_sum(terms.T, rows, observe.shape[0]).T
     # Zero times NaN is NaN, so a masked variable would reach every observation.
     unknown = jnp.isnan(matrix)
     touched = jnp.any((observe != 0) & unknown.any(axis=0), axis=1)
@@ -187,6 +243,13 @@ def to_error_scale(observe: Any, values: Array) -> Array:
     positive = observe.where & (values > 0)
     logarithm = jnp.where(positive, jnp.log(jnp.where(positive, values, 1)), -jnp.inf)
     return jnp.where(observe.where & ~jnp.isnan(values), logarithm, values)
+
+
+def from_error_scale(observe: Any, values: Array) -> Array:
+    """Undo `to_error_scale`."""
+    if not isinstance(observe, LogScale):
+        return values
+    return jnp.where(observe.where, jnp.exp(jnp.where(observe.where, values, 0)), values)
 
 
 def add_error(observe: Any, values: Array, error: Array) -> Array:

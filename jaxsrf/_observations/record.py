@@ -1,15 +1,17 @@
 """A record of observations through time."""
 
 import copy
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self, final
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._inputs.arrays import ENABLE_X64, as_count, as_floats, concrete
+from .._inputs.arrays import ENABLE_X64, as_count, as_floats, as_numbers, concrete
 from .._parameters.leaves import cast_leaves, is_number_list
 from .._states.ensembles import Ensemble, Layout
 from .._states.view import View, in_view
@@ -19,8 +21,8 @@ from .observation import Observation
 from .operators import (
     LogScale,
     as_operator,
-    check_log_values,
     check_operator,
+    check_scale,
     operator_at,
     without_scale,
 )
@@ -35,9 +37,13 @@ class Observations(eqx.Module):
     Args:
         times: `(T,)`, in the model's unit of time.
         values: `(T, p)`. NaN means missing.
-        R: error variances: a scalar, `(p,)` or `(p, p)`, or `PerTime` of these.
-        observe: None (every variable), integer indices, a matrix `(p, n)` or a function
-            of one member; or `PerTime` or `LogScale` of these.
+        R: error variances: a scalar, `(p,)` or `(p, p)`, or `PerTime` of these; or a
+            `RelativeError`.
+        observe: None (every variable), integer indices, a matrix `(p, n)`, which may be
+            sparse, or a function of one member; or `PerTime`, `LogScale` or `Angular` of
+            these.
+        use: booleans, `(p,)` or `(T, p)`. Where False, a value is compared with the
+            estimates but not assimilated.
         names: a name for each column, for tables, plots and files.
         origin: the date of time zero in ISO 8601 form, if the times stand for dates.
         time_unit: the unit of the times, such as "days".
@@ -50,6 +56,7 @@ class Observations(eqx.Module):
     values: Float[Array, "time obs"]
     R: Any
     observe: Any
+    use: Bool[Array, "time obs"] | None
     names: tuple[str, ...] | None = eqx.field(static=True)
     origin: str | None = eqx.field(static=True)
     time_unit: str | None = eqx.field(static=True)
@@ -64,6 +71,7 @@ class Observations(eqx.Module):
         R: Any,
         observe: Any = None,
         *,
+        use: Any = None,
         names: Sequence[str] | None = None,
         origin: str | None = None,
         time_unit: str | None = None,
@@ -78,11 +86,12 @@ class Observations(eqx.Module):
                 f"with {len(self.times)} rows. For a single series, pass values[:, None]."
             )
         check_not_infinite(self.values, "values")
-        self.R = as_covariance(R, self.values, None, "each row of values")
+        self.R = as_covariance(R, self.values, None, "each row of values", observe)
+        self.use = None if use is None else _as_use(use, self.values.shape)
         self.observe = as_operator(observe)
         if isinstance(operator := without_scale(self.observe), PerTime):
             operator._check_length("observe", len(self.times))
-        check_log_values(self.observe, self.values, "values")
+        check_scale(self.observe, self.values, "values")
         names = [names] if isinstance(names, str) else names
         self.names = None if names is None else tuple(map(str, names))
         if self.names is not None and len(self.names) != self.values.shape[1]:
@@ -165,7 +174,8 @@ class Observations(eqx.Module):
         record = jax.tree.map(take, self, is_leaf=lambda x: isinstance(x, PerTime))
         times, values = self.times[rows], self.values[rows]
         coarse = self._needs_float64 and (concrete(times) is None or _needs_float64(times))
-        return _replace(record, times=times, values=values, _needs_float64=coarse)
+        use = None if self.use is None else self.use[rows]
+        return _replace(record, times=times, values=values, use=use, _needs_float64=coarse)
 
     def padded(self, length: int) -> Self:
         """The record with its last time repeated, unobserved, up to `length` rows."""
@@ -173,6 +183,16 @@ class Observations(eqx.Module):
         record = self._rows(np.minimum(rows, len(self.times) - 1))
         blank = np.where(rows < len(self.times), 0, np.nan).astype(self.values.dtype)
         return _replace(record, values=record.values + blank[:, None])
+
+
+def _as_use(use: Any, shape: tuple[int, ...]) -> Any:
+    use = as_numbers(use, "use")
+    if use.dtype != bool or use.shape not in (shape, shape[1:]):
+        raise ValueError(
+            f"use has dtype {use.dtype} and shape {use.shape}, but must hold booleans of shape "
+            f"{shape[1:]} or {shape}."
+        )
+    return use & np.ones(shape, bool)
 
 
 def _needs_float64(times: Any) -> bool:
@@ -206,6 +226,7 @@ class Rows(eqx.Module):
     values: Any
     R: Any
     observe: Any
+    use: Any = None
 
     @classmethod
     def of(cls, data: Observations, ensemble: Ensemble, view: View | None, t0: Any) -> Self:
@@ -229,7 +250,7 @@ class Rows(eqx.Module):
             )
         # `eqx.tree_at` may have put a bare integer here.
         R = jax.tree.map(lambda x: as_floats(x, "R"), data.R, is_leaf=is_number_list)
-        return cls(times, *cast_leaves((data.values, R, data.observe), dtype))
+        return cls(times, *cast_leaves((data.values, R, data.observe), dtype), data.use)
 
     @property
     def width(self) -> int:
@@ -245,4 +266,11 @@ class Rows(eqx.Module):
     ) -> Observation:
         """The observations of one row."""
         operator = operator_at(self.observe, row)
-        return Observation.of(self.values[row], at_row(self.R, row), operator, view)
+        found = Observation.of(
+            jnp.asarray(self.values)[row], at_row(self.R, row), operator, view
+        )
+        if self.use is None:
+            return found
+        use = jnp.asarray(self.use)[row]
+        values, withheld = (jnp.where(x, found.values, jnp.nan) for x in (use, ~use))
+        return dataclasses.replace(found, values=values, withheld=withheld)

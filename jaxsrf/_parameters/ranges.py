@@ -6,6 +6,7 @@ from typing import Any, ClassVar, final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 
@@ -26,6 +27,10 @@ class AbstractRange(abc.ABC):
     @abc.abstractmethod
     def _constrain(self, free: Array) -> Array:
         """From the real line to natural units."""
+
+    def _on_end(self, value: Any) -> Any:
+        """Which entries have no image of their own."""
+        return np.zeros(value.shape, bool)
 
     @abc.abstractmethod
     def __str__(self) -> str:
@@ -77,33 +82,56 @@ class Positive(AbstractRange):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Interval(AbstractRange):
-    """A number from `lower` to `upper`, mapped by the logit."""
+    """A number from `lower` to `upper`, mapped by the logit. The ends may be arrays."""
 
-    lower: float
-    upper: float
+    lower: Any
+    upper: Any
 
     def __post_init__(self) -> None:
-        if not -float("inf") < self.lower < self.upper < float("inf"):
+        lower, upper = (np.asarray(end, float) for end in (self.lower, self.upper))
+        if not np.all((-np.inf < lower) & (lower < upper) & (upper < np.inf)):
             raise ValueError(
                 "Interval needs finite ends with lower < upper, but has "
                 f"lower={self.lower} and upper={self.upper}."
             )
+        for name in "lower", "upper":
+            object.__setattr__(self, name, _hashable(getattr(self, name)))
+
+    def _ends(self, value: Any) -> tuple[Any, Any]:
+        dtype = (
+            jnp.result_type(value.dtype, float)
+            if value.dtype.kind in "iub"
+            else value.dtype
+        )
+        return np.asarray(self.lower, dtype), np.asarray(self.upper, dtype)
 
     def _contains(self, value: Any) -> Any:
-        return (value >= self.lower) & (value <= self.upper)
+        lower, upper = self._ends(value)
+        rounding = 4 * jnp.finfo(lower.dtype).eps * np.maximum(abs(lower), abs(upper))
+        return (value >= lower - rounding) & (value <= upper + rounding)
+
+    def _on_end(self, value: Any) -> Any:
+        lower, upper = self._ends(value)
+        return (value <= lower) | (value >= upper)
 
     def _unconstrain(self, value: Array) -> Array:
         # Rounding can put a value on an end, where the logit is infinite.
-        margin = jnp.finfo(value.dtype).eps
-        fraction = (value - self.lower) / (self.upper - self.lower)
+        margin, (lower, upper) = jnp.finfo(value.dtype).eps, self._ends(value)
+        fraction = (value - lower) / (upper - lower)
         free = jax.scipy.special.logit(jnp.clip(fraction, margin, 1 - margin))
         return jnp.where(self._contains(value), free, jnp.nan)
 
     def _constrain(self, free: Array) -> Array:
-        return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(free)
+        lower, upper = self._ends(free)
+        return lower + (upper - lower) * jax.nn.sigmoid(free)
 
     def __str__(self) -> str:
         return f"between {self.lower} and {self.upper}"
+
+
+def _hashable(numbers: Any) -> Any:
+    numbers = np.asarray(numbers).tolist()
+    return tuple(map(_hashable, numbers)) if isinstance(numbers, list) else numbers
 
 
 @final

@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+LAST_LABEL = 2**32 - 1  # past this, labels would wrap round and repeat
+_THREEFRY = "threefry2x32"
+
 
 class Stream(enum.IntEnum):
     """The independent uses of one key. Renumbering these changes every result."""
@@ -21,6 +24,7 @@ class Stream(enum.IntEnum):
     ENSEMBLE = 7
     FILTER = 8
     UPDATE = 9
+    INPUT = 10
     START = 2**32 - 1  # beside the cycles, which are numbered from 0
 
 
@@ -28,12 +32,18 @@ def as_key(key: Any) -> PRNGKeyArray:
     """A typed key, from either of JAX's two kinds."""
     if hasattr(key, "dtype"):
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return key
-        if key.dtype == jnp.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return key if jax.random.key_impl(key) == _THREEFRY else _as_threefry(key)
+        if key.dtype == jnp.uint32 and key.shape in ((2,), (4,)):
+            return _as_threefry(key)
     raise TypeError(
         f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}."
     )
+
+
+def _as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
+    """Under `vmap`, JAX's other generators draw for the whole batch from its first key."""
+    words = key if key.dtype == jnp.uint32 else jax.random.key_data(key)
+    return fold(jax.random.wrap_key_data(words[:2], impl=_THREEFRY), *words[2:])
 
 
 def fold(key: PRNGKeyArray | None, *labels: Any) -> Any:

@@ -1,5 +1,6 @@
 """Forecasts from a saved state, with quantiles."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Any, final
@@ -8,23 +9,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._compute.loops import checkpointed_scan
+from .._compute.promotion import standard_promotion
 from .._cycle import steps
-from .._cycle.estimate import needed
+from .._cycle.faults import warn_if_failed
 from .._cycle.filter import AbstractFilter, cast_for, check_is_filter, members_like, refuse
 from .._cycle.state import FilterState, Status
 from .._inputs.arrays import concrete
 from .._observations.operators import (
-    LogScale,
-    add_error,
     as_operator,
     check_operator,
-    predict,
-    to_error_scale,
 )
 from .._observations.record import Observations, Rows
 from .._observations.times import as_times
@@ -33,9 +29,10 @@ from .._states.ensembles import Ensemble, Layout, blanked, dynamic_part
 from .._states.naming import place_names
 from .._states.view import in_view
 from .._tables import Table, Tabular
-from .results import as_levels, ensemble_quantiles, state_quantiles
+from ..models._input import warn_if_inputs_end
+from .predictive import Predictive
+from .results import as_levels, state_quantiles
 
-_BISECTIONS = 40
 _TIMES_SHOWN, _VARIABLES_SHOWN = 10, 4
 
 
@@ -105,6 +102,7 @@ class Forecast(Tabular, eqx.Module):
         )
 
 
+@standard_promotion
 def forecast(
     filt: AbstractFilter,
     state: FilterState,
@@ -134,7 +132,10 @@ def forecast(
     rows = Rows.of(data, members, filt.view, state.time)
     if key is not None:
         state = state._replace(key=as_key(key))
-    return _forecast(cast_for(filt, members), state, rows, levels, R is not None)
+    warn_if_inputs_end(filt, state.time, times[-1])
+    result = _forecast(cast_for(filt, members), state, rows, levels, R is not None)
+    warn_if_failed(filt.view, result.state)
+    return result
 
 
 def _nothing(member: Any) -> Array:
@@ -159,47 +160,19 @@ def _forecast(
             "obs_mean": None,
             "obs_quantiles": None,
         }
-        row = rows.at(index, filt.view)
-        if row.observe is not _nothing and (
-            with_errors or row.observe is not None or estimate.members is not None
-        ):
-            members = needed(estimate.members, "an ensemble", "A forecast of observations")
-            predicted = predict(row.observe, members, row.values.dtype, filt.view)
-            kept["obs_mean"] = predicted.mean(axis=0)
-            kept["obs_quantiles"] = ensemble_quantiles(predicted, levels)
-            if with_errors:
-                variances = filt.as_assumed(row).error.variances
-                kept["obs_quantiles"] = _noisy_quantiles(
-                    predicted, variances, row.observe, levels
-                )
+        row = (
+            filt.as_assumed(rows.at(index, filt.view))
+            if with_errors
+            else rows.at(index, filt.view)
+        )
+        is_asked = with_errors or row.observe is not None or estimate.members is not None
+        if row.observe is not _nothing and is_asked:
+            # Angles are left on the turn that the members have.
+            row = dataclasses.replace(row, values=row.values * jnp.nan)
+            found = Predictive.of(filt, state, estimate, row)
+            quantiles = found.quantiles if with_errors else found.exact_quantiles
+            kept |= {"obs_mean": found.mean, "obs_quantiles": quantiles(levels)}
         return state, kept
 
     state, kept = checkpointed_scan(step, state, len(rows.times))
     return Forecast(times=rows.times, levels=levels, state=state, **kept)
-
-
-def _noisy_quantiles(
-    predicted: Float[Array, "members obs"],
-    variances: Array,
-    observe: Any,
-    levels: tuple[float, ...],
-) -> Float[Array, "levels obs"]:
-    """Quantiles of the mixture of each member's Gaussian, free of sampling noise."""
-    centres, deviation = to_error_scale(observe, predicted)[:, None], jnp.sqrt(variances)
-    level = jnp.asarray(levels, predicted.dtype)[:, None]
-
-    def excess(x: Array) -> Array:
-        return norm.cdf(x, centres, deviation).mean(axis=0) - level
-
-    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        above = excess(middle) > 0
-        return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
-
-    own = centres + deviation * jax.scipy.special.ndtri(level)
-    x = lax.stop_gradient(lax.fori_loop(0, _BISECTIONS, halve, (own.min(0), own.max(0)))[0])
-    # A Newton step of length zero gives the root its implicit derivative.
-    density = lax.stop_gradient(norm.pdf(x, centres, deviation).mean(axis=0))
-    x -= (excess(x) - lax.stop_gradient(excess(x))) / jnp.where(density > 0, density, 1)
-    origin = observe.where.astype(x.dtype) if isinstance(observe, LogScale) else 0
-    return add_error(observe, jnp.zeros_like(x) + origin, x)

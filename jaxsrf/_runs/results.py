@@ -108,7 +108,7 @@ def kept_of_analysis(save: Save, analysis: Analysis) -> dict[str, Any]:
     if save.innovations:
         kept |= {"innovations": estimate.innovations, "obs_weight": estimate.obs_weight}
     if save.innovations and observation.predicted is None and estimate.members is not None:
-        kept["analysis_residual"] = observation.values - observation.predict_members(
+        kept["analysis_residual"] = observation.measured - observation.predict_members(
             estimate.members
         ).mean(axis=0)
     return kept

@@ -4,8 +4,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
+from .._compute.promotion import standard_promotion
+from .._compute.sums import Sum
+from .._cycle.faults import warn_of_faults
 from .._cycle.feeds import AbstractFeed, Realization, feed_of
 from .._cycle.filter import (
     AbstractFilter,
@@ -20,9 +23,11 @@ from .._cycle.state import FilterState
 from .._inputs.arrays import concrete
 from .._observations.record import Observations, Rows
 from .._states.ensembles import Ensemble
+from ..models._input import warn_if_inputs_end
 from .results import Run, Save, kept_of_analysis, kept_of_estimate
 
 
+@standard_promotion
 def run_filter(
     filt: AbstractFilter,
     ensemble: Ensemble | FilterState,
@@ -48,9 +53,14 @@ def run_filter(
             hold a window's rows side by side.
 
     A failure does not raise, since one of a batch must not stop the rest: check
-    `run.status.ok`. Reverse derivatives need memory of order √T.
+    `run.status.ok`. A lone run outside `jit` also warns. Reverse derivatives need memory of order √T.
     """
-    return run_prepared(*prepare_run(filt, ensemble, data, t0, key, save, analysis_times))
+    filt, state, feed, save = prepare_run(
+        filt, ensemble, data, t0, key, save, analysis_times
+    )
+    run, _ = run_prepared(filt, state, feed, save)
+    warn_of_faults(filt.view, run.state, state)
+    return run
 
 
 def prepare_run(
@@ -85,6 +95,7 @@ def prepare_run(
         feed_of(filt, rows, data.times, analysis_times, t0),
         cast_for(filt, members),
     )
+    warn_if_inputs_end(filt, state.time, feed.times[-1])
     return filt, state, feed, save or Save()
 
 
@@ -112,23 +123,30 @@ def run_prepared(
     state: FilterState,
     feed: AbstractFeed,
     save: Save,
-    total: Array | None = None,
-) -> Run:
+    total: Sum | None = None,
+) -> tuple[Run, Sum]:
     """Run what `prepare_run` returned. The log-likelihood is summed on from `total`."""
 
-    def reduce(total: Array, analysis: Analysis) -> tuple[Array, dict[str, Any]]:
+    def reduce(total: Sum, analysis: Analysis) -> tuple[Sum, dict[str, Any]]:
         cycle, term = analysis.cycle, analysis.estimate.log_likelihood
         kept = kept_of_estimate(
             save, analysis.estimate, filt, feed, cycle
         ) | kept_of_analysis(save, analysis)
-        total += jnp.asarray(jnp.nan if term is None else term, total.dtype)
+        total = total.plus(jnp.asarray(jnp.nan if term is None else term, zero.dtype))
         return total, kept | {"times": feed.times[cycle]}
 
+    zero = jnp.zeros((), feed.rows.values.dtype)
     start = Realization(
         state._replace(belief=filt.for_observations(state.belief, feed.width))
     )
-    total = jnp.zeros((), feed.rows.values.dtype) if total is None else total
-    end, total, kept = scan_cycles(
-        filt, feed, start, reduce, total, len(feed.times), every=save.every
+    end, summed, kept = scan_cycles(
+        filt,
+        feed,
+        start,
+        reduce,
+        total or Sum.zeros(zero),
+        len(feed.times),
+        every=save.every,
     )
-    return Run(log_likelihood=total, state=end.state, levels=save.quantiles, **kept)
+    run = Run(log_likelihood=summed.total, state=end.state, levels=save.quantiles, **kept)
+    return run, summed

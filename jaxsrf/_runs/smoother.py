@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._compute.promotion import standard_promotion
 from .._cycle.estimate import StateEstimate
+from .._cycle.faults import warn_of_faults
 from .._cycle.feeds import AbstractFeed, Realization
 from .._cycle.filter import AbstractFilter, refuse
 from .._cycle.scan import Analysis, scan_cycles
@@ -20,6 +22,7 @@ from .results import Run, Save, kept_of_analysis, kept_of_estimate
 from .run import prepare_run
 
 
+@standard_promotion
 def run_smoother(
     filt: AbstractFilter,
     ensemble: Ensemble | FilterState,
@@ -48,7 +51,9 @@ def run_smoother(
     longest = len(feed.times) - 1
     lag = longest if lag is None else min(as_count(lag, "lag", 0), longest)
     backward = lag == longest and filt.backward_pass is not None
-    return _smooth(filt, state, feed, save, 0 if backward else lag, backward)
+    run = _smooth(filt, state, feed, save, 0 if backward else lag, backward)
+    warn_of_faults(filt.view, run.state, state)
+    return run
 
 
 @eqx.filter_jit

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
@@ -11,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._inputs.arrays import ENABLE_X64, as_floats, concrete, safe_sqrt, widest_float
+from .._inputs.arrays import (
+    ENABLE_X64,
+    as_floats,
+    check_is_real,
+    concrete,
+    safe_sqrt,
+    widest_float,
+)
+from .._inputs.warning import warn
 from .._parameters.leaves import is_number_list
 
 #: One member: an array, or a pytree of them.
@@ -173,6 +180,17 @@ def ensemble_spread(ensemble: Ensemble) -> State:
     return jax.tree.map(lambda leaf: safe_sqrt(variance(leaf)), ensemble)
 
 
+def ranked_probability_score(
+    members: Float[Array, "members n"], value: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """The CRPS of each column: the mean miss, less half the mean distance between members."""
+    m, misses = len(members), members - value
+    ranks = jnp.arange(1 - m, m, 2, dtype=members.dtype)[:, None]
+    return (
+        abs(misses).mean(axis=0) - jnp.sum(ranks * jnp.sort(misses, axis=0), axis=0) / m**2
+    )
+
+
 def masked_variables(matrix: Float[Array, "members state"]) -> Bool[Array, " state"]:
     """Variables that are NaN in every member, such as land in an ocean field."""
     masked = jnp.isnan(matrix).all(axis=0)
@@ -213,7 +231,13 @@ def cast_like(new: Any, old: Any, source: str, advice: str = "") -> Any:
     if before != after:
         before, after = (jax.tree.map(jnp.shape, x) for x in (old, new))
         raise ValueError(f"{source} took shape {before} and returned {after}. {advice}")
-    return jax.tree.map(lambda x, like: _astype(jnp.asarray(x), like.dtype), new, old)
+
+    def cast(leaf: Any, like: Any) -> Array:
+        if not jnp.iscomplexobj(like):
+            check_is_real(leaf, source)
+        return _astype(jnp.asarray(leaf), like.dtype)
+
+    return jax.tree.map(cast, new, old)
 
 
 def _astype(array: Array, dtype: Any) -> Array:
@@ -222,6 +246,8 @@ def _astype(array: Array, dtype: Any) -> Array:
 
 def as_ensemble(ensemble: Any, name: str = "ensemble", floats: bool = True) -> Ensemble:
     """Check a user's ensemble, and make its leaves arrays: of `floats`, or as they are."""
+    if floats:
+        warn_of_counters(ensemble, name)
     ensemble = jax.tree.map(
         lambda leaf: _as_leaf(leaf, name, floats), ensemble, is_leaf=is_number_list
     )
@@ -246,6 +272,23 @@ def as_ensemble(ensemble: Any, name: str = "ensemble", floats: bool = True) -> E
     return ensemble
 
 
+def warn_of_counters(state: Any, name: str) -> None:
+    """Warn if integers or flags stand among floats, since they would be analysed too."""
+    leaves = jax.tree.leaves_with_path(state, is_leaf=is_number_list)
+    kinds = {
+        path: x.dtype.kind
+        for path, x in leaves
+        if isinstance(getattr(x, "dtype", 0), np.dtype)
+    }
+    whole = [name + jax.tree_util.keystr(path) for path in kinds if kinds[path] in "iub"]
+    if whole and "f" in kinds.values():
+        warn(
+            f"{', '.join(whole)} holds whole numbers, which become floats and get analysed, "
+            "inflated and perturbed. To carry a counter or a flag unchanged, leave it out "
+            "with view=View(get). Otherwise make it a float."
+        )
+
+
 def _as_leaf(value: Any, name: str, floats: bool) -> Any:
     if eqx.is_array(value) and not jnp.issubdtype(value.dtype, jnp.floating):
         if not floats:
@@ -259,10 +302,9 @@ def _as_leaf(value: Any, name: str, floats: bool) -> Any:
     if leaf.dtype.itemsize <= widest_float().itemsize:
         return leaf
     if not isinstance(value, list | tuple):
-        warnings.warn(
+        warn(
             f"{name} is {leaf.dtype}, which JAX cuts to {widest_float()}. To keep "
-            f"float64, run {ENABLE_X64} first.",
-            stacklevel=2,
+            f"float64, run {ENABLE_X64} first."
         )
     return leaf.astype(widest_float())
 

@@ -1,15 +1,14 @@
 """The space in which a filter computes: the view, without its bounds, as a matrix."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import jax
-import numpy as np
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
-from .._inputs.arrays import concrete, first_entry
 from .._parameters.ranges import AbstractRange
-from .ensembles import Ensemble, Layout
+from .bounds import AbstractProjection, has_bounds, map_bounds, stranded
+from .ensembles import Ensemble, Layout, member_mean
+from .place import Place
 from .view import View, from_view, in_view
 
 
@@ -25,58 +24,49 @@ class Space(NamedTuple):
         """The space of these members."""
         return cls(Layout.of(in_view(view, ensemble)), view, bounds)
 
+    @property
+    def natural(self) -> Self:
+        """The same space, in natural units."""
+        return self._replace(bounds=None)
+
     def flatten(self, ensemble: Ensemble) -> Float[Array, "members state"]:
         """The matrix that the analysis, inflation and model noise work on."""
-        seen = in_view(self.view, ensemble)
-        return self.layout.flatten(_map(self.bounds, seen, lambda b, x: b._unconstrain(x)))
+        free = map_bounds(
+            self.bounds,
+            in_view(self.view, ensemble),
+            lambda bound, x: x if bound is None else bound._unconstrain(x),
+        )
+        return self.layout.flatten(free)
 
     def unflatten(self, matrix: Float[Array, "members state"], whole: Ensemble) -> Ensemble:
         """Undo `flatten`. What is out of view comes from `whole`."""
-        seen = _map(
-            self.bounds, self.layout.unflatten(matrix), lambda b, x: b._constrain(x)
-        )
-        return from_view(self.view, whole, seen)
+        return self._constrained(self.layout.unflatten(matrix), whole, object)
 
+    def project(self, ensemble: Ensemble) -> Ensemble:
+        """The members, with those from a model or a user clipped and unwrapped."""
+        if not has_bounds(self.bounds, AbstractProjection):
+            return ensemble
+        return self._constrained(in_view(self.view, ensemble), ensemble, AbstractProjection)
 
-def _map(bounds: Any, tree: Any, apply: Callable[[AbstractRange, Any], Any]) -> Any:
-    def part(bound: AbstractRange | None, subtree: Any) -> Any:
-        return (
-            subtree if bound is None else jax.tree.map(lambda x: apply(bound, x), subtree)
-        )
-
-    return jax.tree.map(part, bounds, tree, is_leaf=_is_bound)
-
-
-def _is_bound(node: Any) -> bool:
-    return node is None or isinstance(node, AbstractRange)
-
-
-def check_is_bounds(bounds: Any) -> None:
-    """Raise unless every leaf is a range."""
-    for leaf in jax.tree.leaves(bounds, is_leaf=_is_bound):
-        if not _is_bound(leaf):
-            raise TypeError(
-                "bounds must hold Positive(), Interval(lower, upper) or None, but holds "
-                f"{leaf!r}."
+    def _constrained(self, seen: Ensemble, whole: Ensemble, kind: type) -> Ensemble:
+        def constrain(bound: Any, x: Array) -> Array:
+            return (
+                bound._constrain(x) if bound is not None and isinstance(bound, kind) else x
             )
 
+        return from_view(self.view, whole, map_bounds(self.bounds, seen, constrain))
 
-def check_within_bounds(bounds: Any, ensemble: Ensemble) -> None:
-    """Raise if the bounds do not mirror the state, or a concrete member breaks them."""
-    try:
-        _map(bounds, ensemble, lambda bound, leaf: leaf)
-    except ValueError:
-        raise ValueError(
-            f"bounds is {bounds}, which does not mirror the state "
-            f"{jax.tree.structure(ensemble)}. Use None for the parts without bounds."
-        ) from None
+    def soundness(self, ensemble: Ensemble, masked: Array) -> tuple[Bool[Array, ""], Place]:
+        """Whether the matrix is finite wherever it is not masked, and if not, where."""
+        matrix = self.flatten(ensemble)
+        bad = ~(jnp.isfinite(member_mean(matrix)) | masked)
+        return ~bad.any(), Place.of(bad, matrix, self.natural.flatten(ensemble))
 
-    def check(bound: AbstractRange, leaf: Any) -> None:
-        known = concrete(leaf)
-        if known is not None and (bad := ~bound._contains(known) & ~np.isnan(known)).any():
-            raise ValueError(
-                f"In a bounded leaf, {first_entry('ensemble', known, bad)}, but must be "
-                f"{bound}."
-            )
-
-    _map(bounds, ensemble, check)
+    def evenness(self, ensemble: Ensemble) -> tuple[Any, Place | None]:
+        """Whether no member is stranded near a bound, and if one is, where."""
+        if not has_bounds(self.bounds, AbstractRange):
+            return True, None
+        far = self.layout.flatten(
+            map_bounds(self.bounds, in_view(self.view, ensemble), stranded)
+        )
+        return ~far.any(), Place.of(far.any(axis=0), far, self.natural.flatten(ensemble))

@@ -72,12 +72,17 @@ class Comparison(Tabular, eqx.Module):
 
 
 def compare(
-    studies: Mapping[str, Study], *, baseline: str | None = None, score: str | None = None
+    studies: Mapping[str, Study],
+    *,
+    baseline: str | None = None,
+    score: str | None = None,
+    check_experiment: bool = True,
 ) -> Comparison:
     """Compare studies that were run with one key on one experiment.
 
     `baseline` is the first study by default. `score` is any scalar score: by default the
-    error, or for a `Record` the log-likelihood.
+    error, or for a `Record` the log-likelihood. Experiments may differ in their first
+    members and their threshold; any other difference needs `check_experiment=False`.
     """
     is_studies = isinstance(studies, Mapping) and all(
         isinstance(s, Study) for s in studies.values()
@@ -103,6 +108,11 @@ def compare(
             raise ValueError(
                 f"{name!r} and {baseline!r} ran different realizations, so they cannot be "
                 "paired. Run both with the same key and number of realizations."
+            )
+        if check_experiment and len({study.experiment, base.experiment} - {None}) > 1:
+            raise ValueError(
+                f"{name!r} and {baseline!r} ran on different experiments, so they cannot be "
+                "paired. If the two share their truths, pass check_experiment=False."
             )
         if name != baseline:
             both = ~(study.diverged | base.diverged)

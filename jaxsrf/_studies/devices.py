@@ -1,16 +1,16 @@
 """Map a function over realizations: in batches to bound memory, and over all devices."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._compute.platforms import accelerator_bytes
+from .._compute.platforms import accelerator_bytes, device_bytes
 from .._inputs.arrays import as_count
 
 Progress = Callable[[int, int], Any]
@@ -21,6 +21,7 @@ _LARGEST_CPU_BATCH = 64
 _CPU_SERIES_BYTES = 2**28  # of a batch, beside the finished series that the host keeps
 _LARGE_ITEM_BYTES = 2**24  # past this, a spare realization costs too much
 _CYCLE_COPIES = 64  # a cycle's temporaries, with room for the model's and for a gradient
+_FEWEST_COPIES = 2
 _SERIES_COPIES = 4  # a series is stacked by cycle, then trimmed and turned by realization
 
 
@@ -56,6 +57,11 @@ def choose_batch_size(
     requested: int | None, count: int, each: Footprint, mesh: Mesh
 ) -> int:
     """How many of `count` realizations each device takes at once."""
+    if each.cycle > (memory := device_bytes(mesh.devices.flat[0])) / _FEWEST_COPIES:
+        raise ValueError(
+            f"members is too large: one realization needs over {_FEWEST_COPIES * each.cycle / 1e9:.3g} GB, "
+            f"but the device has {memory / 1e9:.3g}."
+        )
     share = -(-count // mesh.size)
     if requested is not None:
         size = min(as_count(requested, "batch_size"), share)
@@ -105,31 +111,19 @@ def gathered(tree: Any, mesh: Mesh) -> Any:
 _run_batch = eqx.filter_jit(over_devices)
 
 
-def map_in_batches(
+def in_batches(
     function: Callable[[Any, Any], Any],
     shared: Any,
     items: Any,
     batch_size: int,
     mesh: Mesh,
-    progress: Progress | None = None,
-) -> Any:
+) -> Iterator[Any]:
     """`function(shared, item)` for each row of `items`, by one compiled batch."""
-    check_is_progress(progress)
     count, width = len(jax.tree.leaves(items)[0]), batch_size * mesh.size
-    results = []
     for start in range(0, count, width):
         # The last batch repeats the last item, so that it has the shape of the others.
         rows = np.minimum(np.arange(start, start + width), count - 1)
-        result = _run_batch(
-            function, mesh, shared, jax.tree.map(lambda x, rows=rows: x[rows], items)
-        )
+        result = _run_batch(function, mesh, shared, jax.tree.map(itemgetter(rows), items))
         if not isinstance(jax.tree.leaves(result)[0], jax.core.Tracer):
             result = jax.tree.map(np.asarray, result)
-        results.append(result)
-        if progress is not None:
-            progress(min(start + width, count), count)
-
-    def join(*parts: Any) -> Any:
-        return (np if isinstance(parts[0], np.ndarray) else jnp).concatenate(parts)[:count]
-
-    return jax.tree.map(join, *results)
+        yield jax.tree.map(itemgetter(slice(count - start)), result)

@@ -1,33 +1,45 @@
 """Monte Carlo studies: many realizations of one filter, scored inside the compiled run."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import diagnostics
+from .._compute.promotion import standard_promotion
+from .._compute.sums import Sum
 from .._cycle.estimate import needed
 from .._cycle.filter import AbstractFilter
 from .._cycle.scan import Analysis, scan_cycles
-from .._inputs.arrays import as_count
+from .._inputs.arrays import MOST_REALIZATIONS, as_count
 from .._kernel.localization import is_localized
 from .._parameters.picking import replace_leaves
-from .._random.keys import as_key, fold
+from .._parameters.reachable import digest_of
+from .._random.keys import LAST_LABEL, as_key, fold
 from .._states.ensembles import Layout
 from ..diagnostics._cycle import Cycle, OfCycle, evaluate
 from ..experiments._base import AbstractExperiment
-from .devices import Footprint, Progress, as_mesh, choose_batch_size, map_in_batches
+from .climate import Climate
+from .devices import (
+    Footprint,
+    Progress,
+    as_mesh,
+    check_is_progress,
+    choose_batch_size,
+    in_batches,
+)
 from .plan import Plan, prepare
-from .study import Study
+from .study import Study, join_studies
 
 _RESERVED = "rmse", "spread", "spread/rmse"
 
 
+@standard_promotion
 def monte_carlo(
     filt: AbstractFilter,
     experiment: AbstractExperiment,
@@ -67,11 +79,22 @@ def monte_carlo(
         analysis_times: as in `run_filter`. For a `Twin`, they must be among its times.
     """
     filt, plan, layout = prepare(filt, experiment, members, lag, analysis_times)
-    numbers = as_count(first, "first", 0) + np.arange(
-        as_count(realizations, "realizations")
-    )
+    numbers = realization_numbers(first, realizations)
     job = Job(filt, plan, as_key(key), as_statistics(statistics), bool(series))
-    return job.run(layout, numbers, [], batch_size, devices, progress)
+    study = job.run(layout, numbers, [], batch_size, devices, progress)
+    return labelled(study, experiment)
+
+
+def realization_numbers(first: int, realizations: int) -> np.ndarray:
+    """Check which realizations are asked for."""
+    count = as_count(realizations, "realizations", 1, MOST_REALIZATIONS)
+    first = as_count(first, "first", 0, LAST_LABEL + 1 - count)
+    return np.arange(first, first + count, dtype=np.uint32)
+
+
+def labelled(study: Study, experiment: AbstractExperiment) -> Study:
+    """The study, with a digest of its experiment."""
+    return dataclasses.replace(study, experiment=digest_of(experiment._makers()))
 
 
 def as_statistics(statistics: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -117,11 +140,29 @@ class Job(eqx.Module):
         progress: Progress | None,
     ) -> Study:
         """The study of these realization numbers, each with its values of `varied`."""
+        count, parts = len(numbers), []
+        check_is_progress(progress)
+        for part in self.batches(layout, numbers, values, batch_size, devices):
+            parts.append(part)
+            if progress is not None:
+                progress(min(len(parts) * len(parts[0].diverged), count), count)
+        return join_studies(parts)
+
+    def batches(
+        self,
+        layout: Layout,
+        numbers: np.ndarray,
+        values: list[np.ndarray],
+        batch_size: int | None,
+        devices: Sequence[Any] | None,
+        most: int = MOST_REALIZATIONS,
+    ) -> Iterator[Study]:
+        """The same study, in order, in parts of about `most` realizations or fewer."""
         mesh = as_mesh(devices)
-        size = choose_batch_size(batch_size, len(numbers), self.footprint(layout), mesh)
-        items = numbers.astype(np.uint32), values
-        study: Study = map_in_batches(realize, self, items, size, mesh, progress)
-        return study
+        size = choose_batch_size(
+            batch_size, min(len(numbers), most), self.footprint(layout), mesh
+        )
+        return in_batches(realize, self, (numbers, values), size, mesh)
 
     def footprint(self, layout: Layout) -> Footprint:
         """The memory that one realization needs."""
@@ -166,32 +207,33 @@ def realize(job: Job, item: tuple[Array, list[Array]]) -> Study:
     filt, plan = replace_leaves(job.filt, job.varied, values), job.plan
     key, cycles = fold(job.key, number), plan.cycles
 
-    def reduce(totals: dict[str, Any], analysis: Analysis) -> tuple[Any, Any]:
-        scores = job.scores(plan.cycle_of(filt, analysis))
-        counted = analysis.cycle >= plan.burn_in
-        totals = {
-            name: _add(totals[name], jnp.where(counted, x, 0)) for name, x in scores.items()
-        }
-        return totals, scores if job.series else None
+    def reduce(totals: tuple[Sum, Any], analysis: Analysis) -> tuple[Any, Any]:
+        cycle, (sums, climate) = plan.cycle_of(filt, analysis), totals
+        scores, counted = job.scores(cycle), analysis.cycle >= plan.burn_in
+        sums = sums.plus({name: jnp.where(counted, x, 0) for name, x in scores.items()})
+        if climate is not None:
+            climate = climate.seeing(
+                cycle.truth, scores["spread"], analysis.cycle - plan.lag
+            )
+        return (sums, climate), scores if job.series else None
 
-    shapes = eqx.filter_eval_shape(_first_scores, job)
-    zeros = {name: (jnp.zeros(x.shape, x.dtype),) * 2 for name, x in shapes.items()}
-    end, totals, series = scan_cycles(
-        filt, plan.feed, plan.start(filt, key), reduce, zeros, cycles
+    start, shapes = plan.start(filt, key), eqx.filter_eval_shape(_first_scores, job)
+    climate = (
+        Climate.start(plan.size, shapes["spread"].dtype)
+        if plan.feed.rows.by_climate
+        else None
+    )
+    end, (sums, climate), series = scan_cycles(
+        filt, plan.feed, start, reduce, (Sum.zeros(shapes), climate), cycles
     )
     series = jax.tree.map(lambda x: x[plan.lag :], series)
-
-    means = {name: total / (cycles - plan.burn_in) for name, (total, _) in totals.items()}
+    means = {name: total / (cycles - plan.burn_in) for name, total in sums.total.items()}
     rmse, spread, status = means.pop("rmse", None), means.pop("spread"), end.state.status
-    diverged = ~status.ok if rmse is None else ~(status.ok & (rmse <= plan.threshold))
+    threshold = (
+        plan.threshold if climate is None else climate.threshold(spread, cycles - plan.lag)
+    )
+    diverged = ~status.ok if rmse is None else ~(status.ok & (rmse <= threshold))
     # Traced here; the driver makes them the NumPy arrays that a Study declares.
     fields: list[Any] = [rmse, spread, diverged, status, means, series]
     fields += [jax.random.key_data(key), plan.members]
     return Study(*fields)
-
-
-def _add(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
-    """A compensated sum (Kahan 1965), so that a long run in float32 keeps its digits."""
-    running, lost = total
-    updated = running + (term - lost)
-    return updated, lax.stop_gradient((updated - running) - (term - lost))

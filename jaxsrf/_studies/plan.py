@@ -15,7 +15,7 @@ from .._cycle.estimate import StateEstimate, info_of
 from .._cycle.feeds import AbstractFeed, Realization, feed_of
 from .._cycle.filter import AbstractFilter, cast_for, check_is_filter, refuse
 from .._cycle.scan import Analysis
-from .._inputs.arrays import as_count
+from .._inputs.arrays import MOST_MEMBERS, as_count
 from .._kernel.analysis import innovations_of
 from .._kernel.localization import is_localized
 from .._random.keys import Stream, fold
@@ -23,6 +23,7 @@ from .._states.ensembles import Layout, blanked, repeated
 from .._states.view import in_view
 from ..diagnostics import Cycle
 from ..experiments._base import AbstractExperiment
+from ..models._input import warn_if_inputs_end
 
 # A filter with no members starts from the moments of at least so many, and ten a variable.
 _LARGE_DRAW = 1000
@@ -36,6 +37,7 @@ class Plan(eqx.Module):
     burn_in: Any
     members: int = eqx.field(static=True)
     lag: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)  # of the view, without estimated constants
 
     @property
     def cycles(self) -> int:
@@ -55,7 +57,9 @@ class Plan(eqx.Module):
             filt.for_observations(state.belief, self.feed.width), self.lag
         )
         past = repeated(truth, self.lag + 1) if self.lag else None
-        return Realization(state._replace(belief=belief), truth, key, past)
+        # Finding the place of a failure would slow every cycle.
+        status = dataclasses.replace(state.status, place=None)
+        return Realization(state._replace(belief=belief, status=status), truth, key, past)
 
     def resumed(self, now: Realization, cycle: Array) -> Realization:
         """The same realization. A clock that a batch is known to share stays unbatched."""
@@ -91,10 +95,13 @@ class Plan(eqx.Module):
         truth: Any,
     ) -> Cycle:
         info, truth = info_of(estimate, filt.view), self.feed.rows.comparable(truth)
+        if truth is not None:
+            truth = truth if filt.view is None else filt.view.of(truth)
+            truth = filt.aligned(truth, estimate.mean)
         return Cycle(
             info.prior,
             info.posterior,
-            truth if truth is None or filt.view is None else filt.view.of(truth),
+            truth,
             info.innovations,
             info.obs_weight,
             is_localized(filt),
@@ -118,7 +125,7 @@ class Plan(eqx.Module):
         now, observation = advance(now, rows[-1])
         values = jnp.where(row + lead < len(times), observation.values, jnp.nan)
         observation, estimate = (
-            dataclasses.replace(observation, values=values),
+            dataclasses.replace(observation, values=values, withheld=None),
             filt.summarize(now.state.belief),
         )
         if estimate.members is None:
@@ -153,7 +160,7 @@ def prepare(
             "experiment must be a Twin or a Record, such as srf.experiments.lorenz96(), "
             f"but is {type(experiment).__name__}."
         )
-    members, lag = as_count(members, "members", 2), as_count(lag, "lag", 0)
+    members, lag = as_count(members, "members", 2, MOST_MEMBERS), as_count(lag, "lag", 0)
     source, shapes = experiment._source(members, filt.view)
     layout = Layout.of(in_view(filt.view, shapes))
     if not filt.has_members and experiment._draws_members:
@@ -161,6 +168,7 @@ def prepare(
             source, members=max(members, _LARGE_DRAW, 10 * layout.size)
         )
     filt.check_record(*source.observed(), len(source.times))
+    warn_if_inputs_end((filt, experiment._makers()), source.t0, source.times[-1])
     times = experiment._exact_times(analysis_times)
     feed = feed_of(filt, source, times, analysis_times, source.t0, source.may_stand)
     cycles = np.arange(len(feed.times))
@@ -174,4 +182,8 @@ def prepare(
             f"lag is {lag}, which with the burn-in leaves none of {len(cycles)} cycles to "
             "score."
         )
-    return cast_for(filt, shapes), Plan(feed, burn_in, members, lag), layout
+    return (
+        cast_for(filt, shapes),
+        Plan(feed, burn_in, members, lag, layout.dynamic_size),
+        layout,
+    )

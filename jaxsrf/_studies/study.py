@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, UInt32
 
@@ -59,6 +60,7 @@ class Study(Tabular, eqx.Module):
             `(realizations, cycles, ...)`.
         seeds: the data of each realization's key, which shows whether studies are paired.
         members: the size of the ensemble.
+        experiment: a digest of what made the truths and observations, for the same purpose.
     """
 
     rmse: Float[np.ndarray, " realizations"] | None
@@ -69,6 +71,7 @@ class Study(Tabular, eqx.Module):
     series: dict[str, Any] | None
     seeds: UInt32[np.ndarray, "realizations words"]
     members: int = eqx.field(static=True)
+    experiment: str | None = eqx.field(static=True, default=None)
 
     def _scores(self) -> dict[str, Any]:
         scores = {"spread": self.spread, **self.statistics}
@@ -117,5 +120,9 @@ class Study(Tabular, eqx.Module):
 
 def join_studies(studies: Sequence[Study]) -> Study:
     """One study from parts that ran different realizations."""
-    joined: Study = jax.tree.map(lambda *parts: np.concatenate(parts), *studies)
+
+    def join(*parts: Any) -> Any:
+        return (np if isinstance(parts[0], np.ndarray) else jnp).concatenate(parts)
+
+    joined: Study = jax.tree.map(join, *studies)
     return joined

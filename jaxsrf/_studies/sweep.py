@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from .._compute.promotion import standard_promotion
 from .._cycle.filter import AbstractFilter, check_is_filter, default_parameters
-from .._inputs.arrays import as_count, as_floats
+from .._inputs.arrays import MOST_REALIZATIONS, as_count, as_floats
 from .._localization.localization import with_reach
 from .._parameters.leaves import check_leaves, describe_leaves
 from .._parameters.picking import pick_leaves, replace_leaves
@@ -18,7 +19,7 @@ from .._random.keys import as_key
 from .._tables import Table, Tabular
 from ..experiments._base import AbstractExperiment
 from .devices import Progress, check_is_progress
-from .monte_carlo import Job, as_statistics
+from .monte_carlo import Job, as_statistics, labelled
 from .plan import prepare
 from .study import Study
 
@@ -113,6 +114,7 @@ class Sweep(Tabular, eqx.Module):
         )
 
 
+@standard_promotion
 def sweep(
     filt: AbstractFilter,
     experiment: AbstractExperiment,
@@ -140,7 +142,7 @@ def sweep(
     sizes = tuple(as_count(m, "members", 2) for m in np.ravel(members).tolist())
     if not sizes:
         raise ValueError("members is empty, but must hold at least one ensemble size.")
-    count = as_count(realizations, "realizations")
+    count = as_count(realizations, "realizations", 1, MOST_REALIZATIONS)
     positions = pick_leaves(filt, where)
     leaves = [describe_leaves(filt)[position] for position in positions]
     axes = _as_axes(values, leaves)
@@ -166,8 +168,9 @@ def sweep(
             if progress is not None:
                 progress(index * total + done, len(sizes) * total)
 
-        numbers = np.tile(np.arange(count), len(grid))
+        numbers = np.tile(np.arange(count, dtype=np.uint32), len(grid))
         studies = job.run(layout, numbers, columns, batch_size, devices, report)
+        studies = labelled(studies, experiment)
         for i, point in enumerate(grid):
             rows = slice(i * count, (i + 1) * count)
             points.append(

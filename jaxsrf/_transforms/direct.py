@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._linalg.inverse_root import inverse_root
 from .._linalg.lapack import cholesky
 from .._linalg.products import dot, identity_like
+from .._linalg.refinement import unless_swamped
 from .base import AbstractTransform, Problem, Solution, check_switches
 
 
@@ -40,7 +41,10 @@ class Direct(AbstractTransform):
         bound = 1 + lax.stop_gradient(jnp.sum(S**2))
         T = cholesky(square)[0].T if self.cholesky else _symmetric_root(square, 1 / bound)
         limit = 1e10 if S.dtype == jnp.float64 else 1e5
-        return dot(V, dot(inverse, problem.s)), jnp.where(bound <= limit, T, jnp.nan)
+        w = dot(V, dot(inverse, problem.s))
+        w += dot(T.T, dot(T, dot(S, problem.s - dot(w, S)) - w))  # D has lost digits of S
+        w = unless_swamped(w, S, problem.s - dot(w, S), T)
+        return w, jnp.where(bound <= limit, T, jnp.nan)
 
 
 def _symmetric_root(
@@ -50,5 +54,5 @@ def _symmetric_root(
     scale = 2 / least
     B, _ = cholesky(scale * M - identity_like(M))
     # With Z = (I + BBᵀ)^-½, the root of I + BBᵀ is Z + ZBBᵀ.
-    Z, ZB = inverse_root(B)
+    Z, ZB, *_ = inverse_root(B)
     return (Z + dot(ZB, B.T)) * lax.rsqrt(scale)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._compute.promotion import standard_promotion
 from .._linalg.factor import factorize
 from .._linalg.lapack import one_at_a_time
 from .._linalg.products import dense, dot
@@ -98,6 +99,7 @@ def _inflation(
 
 
 @_inflation.defjvp
+@standard_promotion
 def _inflation_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
     # The implicit function theorem, in terms that are themselves differentiable.
     S, s, m = primals

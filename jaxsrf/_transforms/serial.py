@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._linalg.products import RankOneSteps, dot, identity_like
+from .._linalg.refinement import unless_swamped
 from .base import AbstractTransform, Problem, Solution
 
 
@@ -49,7 +50,8 @@ class Serial(AbstractTransform):
 
         identity = identity_like(problem.S)
         start = jnp.zeros_like(identity[0]), identity
-        return lax.scan(assimilate, start, (problem.S.T, problem.s))[0]
+        w, T = lax.scan(assimilate, start, (problem.S.T, problem.s))[0]
+        return unless_swamped(w, problem.S, problem.s - dot(w, problem.S), T), T
 
 
 def _with_tapered_gains(

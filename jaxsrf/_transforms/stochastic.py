@@ -68,8 +68,8 @@ class Stochastic(AbstractTransform):
         Z = factor.root()
         if isinstance(Z, LowRank):
             return factor.weights(), LowRank(E - S, factor.gain())
-        # I − SD⁻¹Sᵀ is Z², and subtracting would cancel for accurate observations.
-        return factor.weights(), dot(Z + dot(E, S.T, Z), Z)
+        # I − SD⁻¹Sᵀ is ZᵀZ, and subtracting would cancel for accurate observations.
+        return factor.weights(), dot((Z + dot(Z, dot(S, E.T))).T, Z)
 
     def _perturbations(self, problem: Problem) -> Float[Array, "members obs"]:
         assert problem.perturbations is not None

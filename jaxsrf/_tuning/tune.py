@@ -12,6 +12,7 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from .. import losses
+from .._compute.promotion import standard_promotion
 from .._cycle.filter import AbstractFilter, default_parameters
 from .._inputs.arrays import as_count
 from .._kernel.localization import is_localized
@@ -43,6 +44,7 @@ _LOGIT_EDGE = 4.0  # nearer an end of its interval, a parameter has no gradient 
 _SMALL_NETWORK = 64  # observations: listing them all is cheaper than compiling again
 
 
+@standard_promotion
 def tune(
     filt: AbstractFilter,
     experiment: AbstractExperiment,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._compute.promotion import standard_promotion
 from .._inputs.arrays import as_count
 from .._linalg.products import dot
 from .._runs.results import Run
@@ -49,6 +50,7 @@ class Consistency(Tabular, eqx.Module):
         )
 
 
+@standard_promotion
 def consistency(
     run: Run, *, burn_in: int = 0, lags: int = 10, full_R: bool = False
 ) -> Consistency:

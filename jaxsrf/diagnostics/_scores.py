@@ -9,14 +9,23 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._compute.promotion import standard_promotion
 from .._cycle.estimate import needed
 from .._inputs.arrays import safe_sqrt
 from .._linalg.lapack import one_at_a_time
-from .._states.ensembles import Ensemble, State, anomalies, member_mean, sum_rows
+from .._states.ensembles import (
+    Ensemble,
+    State,
+    anomalies,
+    member_mean,
+    ranked_probability_score,
+    sum_rows,
+)
 from ._cycle import Cycle, OfCycle, as_matrix, beside_truth, moments, of_moments
 
 
 @of_moments
+@standard_promotion
 def error(prior: Ensemble, posterior: Ensemble, truth: State) -> Float[Array, ""]:
     """The root mean square error of the ensemble mean, over the variables."""
     (mean,), row = beside_truth(moments(posterior)[0], truth)
@@ -24,6 +33,7 @@ def error(prior: Ensemble, posterior: Ensemble, truth: State) -> Float[Array, ""
 
 
 @of_moments
+@standard_promotion
 def spread(prior: Ensemble, posterior: Ensemble, truth: State | None) -> Float[Array, ""]:
     """The root mean variance over the variables. It should match the error."""
     _, deviation = moments(posterior)
@@ -31,6 +41,7 @@ def spread(prior: Ensemble, posterior: Ensemble, truth: State | None) -> Float[A
 
 
 @of_moments
+@standard_promotion
 def bias(prior: Ensemble, posterior: Ensemble, truth: State) -> Float[Array, " state"]:
     """The ensemble mean less the truth, for each variable."""
     (mean,), row = beside_truth(moments(posterior)[0], truth)
@@ -38,6 +49,7 @@ def bias(prior: Ensemble, posterior: Ensemble, truth: State) -> Float[Array, " s
 
 
 @of_moments
+@standard_promotion
 def coverage(prior: Ensemble, posterior: Ensemble, truth: State) -> Float[Array, " state"]:
     """For each variable, whether the mean is within one standard deviation of the truth.
 
@@ -48,16 +60,14 @@ def coverage(prior: Ensemble, posterior: Ensemble, truth: State) -> Float[Array,
     return (abs(mean - row) <= deviation).astype(row.dtype)
 
 
+@standard_promotion
 def crps(prior: Ensemble, posterior: Ensemble, truth: State) -> Float[Array, ""]:
     """The ensemble's continuous ranked probability score, averaged over the variables."""
     members, row = beside_truth(posterior, truth)
-    m = len(members)
-    # Half the mean distance between members, from their order and not from all pairs.
-    ranks = jnp.arange(1 - m, m, 2, dtype=members.dtype)[:, None]
-    half_distance = jnp.sum(ranks * jnp.sort(members - row, axis=0), axis=0) / m**2
-    return _over_unmasked(jnp.abs(members - row).mean(axis=0) - half_distance, row)
+    return _over_unmasked(ranked_probability_score(members, row), row)
 
 
+@standard_promotion
 def truth_rank(
     prior: Ensemble, posterior: Ensemble, truth: State
 ) -> Float[Array, " ranks"]:
@@ -68,6 +78,7 @@ def truth_rank(
     return _rank_shares(*beside_truth(posterior, truth))
 
 
+@standard_promotion
 def mean_rank(
     prior: Ensemble, posterior: Ensemble, truth: State | None
 ) -> Float[Array, " ranks"]:
@@ -76,6 +87,7 @@ def mean_rank(
     return _rank_shares(members, member_mean(members))
 
 
+@standard_promotion
 def singular_values(
     prior: Ensemble, posterior: Ensemble, truth: State | None
 ) -> Float[Array, " modes"]:

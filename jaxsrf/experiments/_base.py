@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._inputs.arrays import as_count
 from .._observations.observation import Observation
 from .._random.keys import member_keys
-from .._states.ensembles import Ensemble, State, as_arrays
+from .._states.ensembles import Ensemble, State, as_arrays, warn_of_counters
 from .._states.view import View
 
 
@@ -28,6 +28,8 @@ class AbstractSource(eqx.Module):
     R_ndim: int = eqx.field(static=True)
     #: Whether a cycle can have no forecast, as when the first time is t0.
     may_stand: bool = eqx.field(static=True)
+    #: Whether divergence is judged by the truth's climate, for want of a threshold.
+    by_climate: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, view: View | None) -> tuple[State | None, Ensemble]:
@@ -67,6 +69,10 @@ class AbstractExperiment(eqx.Module):
     def _exact_times(self, analysis_times: Any) -> Any:
         """The times of its rows, once they are known to allow these analysis times."""
 
+    @abc.abstractmethod
+    def _makers(self) -> Any:
+        """What decides its truths and observations, and so whether studies are paired."""
+
     @property
     def _draws_members(self) -> bool:
         return True
@@ -85,6 +91,7 @@ def draw_members(
 def as_state(tree: Any, view: View | None) -> Any:
     """The leaves as arrays: in their own dtypes under a view, and otherwise as floats."""
     if view is None:
+        warn_of_counters(tree, "state")
         tree = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), tree)
     return as_arrays(tree)
 

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import models
-from .._inputs.arrays import as_count
+from .._inputs.arrays import MOST_CYCLES, as_count
 from ._draws import as_dtype
 from ._twin import Twin
 
@@ -57,7 +57,7 @@ def barotropic_flow(
         R: the observations' error variances.
         dtype: float32, or by default the widest float.
     """
-    cycles, size = as_count(cycles, "cycles"), as_count(size, "size", 16)
+    cycles, size = as_count(cycles, "cycles", 1, MOST_CYCLES), as_count(size, "size", 16)
     lines = np.arange(0, size, as_count(spacing, "spacing"))
     waves = np.fft.fftfreq(size, 1 / size)
     k = np.hypot(waves[:, None], waves) / _LARGEST_EDDIES

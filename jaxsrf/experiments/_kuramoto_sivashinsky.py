@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .. import models
-from .._inputs.arrays import as_count
+from .._inputs.arrays import MOST_CYCLES, as_count
 from ._base import usual_burn_in
 from ._draws import Gaussian, as_dtype
 from ._twin import Twin
@@ -39,7 +39,7 @@ def kuramoto_sivashinsky(
         observe: what is observed; everything by default.
         dtype: float32, or by default the widest float.
     """
-    cycles = as_count(cycles, "cycles")
+    cycles = as_count(cycles, "cycles", 1, MOST_CYCLES)
     model = models.kuramoto_sivashinsky(steps=steps)
     angle = 2 * np.pi / _POINTS * np.arange(1, _POINTS + 1)
     wave = (np.cos(angle) * (1 + np.sin(angle))).astype(as_dtype(dtype))

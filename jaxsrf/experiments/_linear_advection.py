@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._inputs.arrays import as_count
+from .._inputs.arrays import MOST_CYCLES, as_count
 from .._linalg.products import dot
 from .._random.keys import member_keys
 from .._states.ensembles import anomalies
@@ -70,7 +70,7 @@ def linear_advection(
         burn_in: by default all but the last 21 cycles, which are t = 901 to 1001.
         dtype: float32, or by default the widest float.
     """
-    cycles = as_count(cycles, "cycles")
+    cycles = as_count(cycles, "cycles", 1, MOST_CYCLES)
     climatology = _sample(jax.random.key(0), as_dtype(dtype))
     return Twin(
         _advect,

@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .. import models
-from .._inputs.arrays import as_count
+from .._inputs.arrays import MOST_CYCLES, as_count
 from ..models._ode import ODEModel
 from ._draws import Gaussian
 from ._twin import Twin
@@ -37,7 +37,7 @@ def lorenz63(
         observe: what is observed; everything by default.
         dtype: float32, or by default the widest float.
     """
-    cycles = as_count(cycles, "cycles")
+    cycles = as_count(cycles, "cycles", 1, MOST_CYCLES)
     return Twin(
         ODEModel(models.lorenz63(), steps=steps),
         Gaussian([1.509, -1.531, 25.46], 2**0.5, dtype),

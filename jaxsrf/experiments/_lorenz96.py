@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .. import models
-from .._inputs.arrays import as_count
+from .._inputs.arrays import MOST_CYCLES, as_count
 from ..models._ode import ODEModel
 from ._base import usual_burn_in
 from ._draws import Gaussian, SpunUp
@@ -46,7 +46,7 @@ def lorenz96(
             scores that DAPPER tabulates; small ensembles then need not find the truth.
         dtype: float32, or by default the widest float.
     """
-    cycles = as_count(cycles, "cycles")
+    cycles = as_count(cycles, "cycles", 1, MOST_CYCLES)
     model = ODEModel(models.lorenz96(forcing), steps=steps)
     start = Gaussian(np.eye(1, as_count(size, "size", 4))[0], 0.001**0.5, dtype)
     spun_up = SpunUp(start, ODEModel(model.term, steps=1), _STEP, _SPIN_UP)

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._inputs.arrays import as_floats, concrete
+from .._observations.covariance import R_ndim
 from .._observations.observation import Observation
-from .._observations.per_time import at_row
 from .._observations.record import Observations, Rows
 from .._observations.times import as_time
 from .._random.keys import Stream, fold
@@ -54,6 +54,9 @@ class Record(AbstractExperiment):
     def _draws_members(self) -> bool:
         return callable(self.initial)
 
+    def _makers(self) -> Any:
+        return self.data.times, self.data.values, self.burn_in
+
     def _exact_times(self, analysis_times: Any) -> Any:
         return self.data.times
 
@@ -81,7 +84,7 @@ class Record(AbstractExperiment):
         threshold = as_floats(np.inf, "threshold", rows.values.dtype)
         source = _RecordSource(
             rows.times, t0, np.int32(self.burn_in), threshold,
-            members, rows.width, at_row(rows.R, 0).ndim, may_stand,
+            members, rows.width, R_ndim(rows.R), may_stand,
             rows, initial,
         )  # fmt: skip
         return source, ensemble

@@ -11,8 +11,9 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._compute.loops import select
-from .._inputs.arrays import as_count, as_floats, concrete
-from .._observations.covariance import as_covariance
+from .._compute.promotion import standard_promotion
+from .._inputs.arrays import MOST_MEMBERS, as_count, as_floats, concrete
+from .._observations.covariance import R_ndim, RelativeError, as_covariance
 from .._observations.errors import covariance_of
 from .._observations.observation import Observation
 from .._observations.operators import (
@@ -27,7 +28,7 @@ from .._observations.per_time import PerTime, at_row
 from .._observations.record import Observations
 from .._observations.times import as_time, as_times, times_from
 from .._parameters.leaves import cast_leaves, check_leaves
-from .._random.keys import Stream, as_key, fold
+from .._random.keys import LAST_LABEL, Stream, as_key, fold
 from .._random.normals import normals
 from .._states.ensembles import Ensemble, Layout, State, blanked, repeated
 from .._states.view import View, check_is_view, check_view_is_real, in_view
@@ -60,11 +61,14 @@ class Twin(AbstractExperiment):
         t0: the starting time; by default the first observation time.
         burn_in: the number of cycles that scores leave out.
         ensemble: `ensemble(key, truth, members)` replaces the draw of the members.
-        divergence_threshold: a realization has diverged if its error exceeds this.
+        divergence_threshold: a realization has diverged if its error exceeds this. With
+            None, it has if its error exceeds both the truth's standard deviation in time
+            and three times the filter's spread, at the first analysis or on average.
         noise_scale: multiplies the observations' noise. With 0 they are exact, while the
             filter still assumes `R`.
         resolved: takes the truth to the part of it that the filter's state holds, if its
-            model has more variables. That part is what is observed and scored.
+            model has more variables. That part is what is observed and scored, and what
+            the members start from.
     """
 
     model: Model
@@ -117,13 +121,14 @@ class Twin(AbstractExperiment):
         )
         self.times = as_times(times)
         self.t0 = self.times[0] if t0 is None else t0
-        self.R = R if isinstance(R, PerTime) else as_floats(R, "R")
+        self.R = R if isinstance(R, PerTime | RelativeError) else as_floats(R, "R")
         self.observe = as_operator(observe)
         self.burn_in = as_burn_in(burn_in, len(self.times))
         self.divergence_threshold, self.noise_scale = divergence_threshold, noise_scale
         if isinstance(operator := without_scale(self.observe), PerTime):
             operator._check_length("observe", len(self.times))
 
+    @standard_promotion
     def simulate(
         self,
         key: PRNGKeyArray,
@@ -137,7 +142,9 @@ class Twin(AbstractExperiment):
         `view` is the filter's, if it has one. The truth and the members are whole.
         """
         check_is_view(view)
-        source = self._source(as_count(members, "members", 2), view)[0]
+        source = self._source(as_count(members, "members", 2, MOST_MEMBERS), view)[0]
+        if concrete(realization) is not None:
+            as_count(np.asarray(realization).item(), "realization", 0, LAST_LABEL)
         key = fold(as_key(key), realization)
         truth, values, sound, ensemble = _simulate(source, key, view)
         if (known := concrete(sound)) is not None and not known.all():
@@ -147,6 +154,10 @@ class Twin(AbstractExperiment):
             )
         data = Observations(self.times, values, self.R, self.observe)
         return Simulation(truth, data, ensemble, fold(key, Stream.FILTER))
+
+    def _makers(self) -> Any:
+        observing = self.times, self.R, self.observe, self.noise_scale, self.burn_in
+        return self.model, self.initial, self.t0, self.resolved, observing
 
     def _exact_times(self, analysis_times: Any) -> Any:
         ends = () if analysis_times is None else as_times(analysis_times, "analysis_times")
@@ -175,7 +186,11 @@ class Twin(AbstractExperiment):
         check_operator(self.observe, ensemble, p, view)
         rows = len(self.times) if isinstance(self.R, PerTime) else 1
         R = as_covariance(
-            self.R, np.broadcast_to(0.0, (rows, p)), dtype, "the twin's observe"
+            self.R,
+            np.broadcast_to(1.0, (rows, p)),
+            dtype,
+            "the twin's observe",
+            self.observe,
         )
         model, observe, scale = cast_leaves(
             (self.model, self.observe, 1.0 * self.noise_scale), dtype
@@ -186,27 +201,34 @@ class Twin(AbstractExperiment):
         threshold = as_floats(self.divergence_threshold or np.inf, "threshold", dtype)
         source = _TwinSource(
             times, t0, np.int32(self.burn_in), threshold,
-            members, p, at_row(R, 0).ndim,
+            members, p, R_ndim(R),
             first is None or start is None or bool(first == start),
             model, *parts, R, observe, scale,
+            by_climate=self.divergence_threshold is None,
         )  # fmt: skip
         return source, ensemble
 
 
 def _draw(
-    initial: Any, ensemble: Any, members: int, key: PRNGKeyArray, view: View | None
+    initial: Any,
+    ensemble: Any,
+    resolved: Any,
+    members: int,
+    key: PRNGKeyArray,
+    view: View | None,
 ) -> tuple[State, Ensemble]:
     truth, key = (
         as_state(initial(fold(key, Stream.TRUTH)), view),
         fold(key, Stream.ENSEMBLE),
     )
     if ensemble is None:
-        return truth, draw_members(initial, key, members, view)
+        draw = initial if resolved is None else lambda key: resolved(initial(key))
+        return truth, draw_members(draw, key, members, view)
     return truth, as_state(ensemble(key, truth, members), view)
 
 
 def _shapes(initial: Any, ensemble: Any, resolved: Any, *rest: Any) -> Any:
-    truth, drawn = _draw(initial, ensemble, *rest)
+    truth, drawn = _draw(initial, ensemble, resolved, *rest)
     return repeated(truth if resolved is None else resolved(truth), 1), drawn
 
 
@@ -221,7 +243,7 @@ class _TwinSource(AbstractSource):
     noise_scale: Any
 
     def draw(self, key: PRNGKeyArray, view: View | None) -> tuple[State, Ensemble]:
-        return _draw(self.initial, self.ensemble, self.members, key, view)
+        return _draw(self.initial, self.ensemble, self.resolved, self.members, key, view)
 
     def observed(self) -> tuple[Any, Any]:
         return self.operator, np.broadcast_to(0.0, (len(self.times), self.width))
@@ -258,10 +280,12 @@ class _TwinSource(AbstractSource):
     ) -> Array:
         """Noisy observations of the truth, in natural units."""
         R, operator = at_row(self.R, row), operator_at(self.operator, row)
-        (exact,) = predict(operator, repeated(self.comparable(truth), 1), R.dtype, view)
+        (exact,) = predict(
+            operator, repeated(self.comparable(truth), 1), self.threshold.dtype, view
+        )
         draws = normals(fold(key, Stream.OBSERVATIONS, row), self.width, exact.dtype)
         return add_error(
-            operator, exact, covariance_of(R, self.width).colour(self.noise_scale * draws)
+            operator, exact, covariance_of(R, exact).colour(self.noise_scale * draws)
         )
 
 

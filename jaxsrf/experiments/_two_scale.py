@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import models
-from .._inputs.arrays import as_count
+from .._inputs.arrays import MOST_CYCLES, as_count
 from ..models._ode import ODEModel
 from ._base import draw_members, usual_burn_in
 from ._draws import Gaussian, SpunUp
@@ -63,7 +63,7 @@ def two_scale_lorenz96(
         observe: what is observed of the slow ring; all of it by default.
         dtype: float32, or by default the widest float.
     """
-    cycles, size = as_count(cycles, "cycles"), as_count(size, "size", 4)
+    cycles, size = as_count(cycles, "cycles", 1, MOST_CYCLES), as_count(size, "size", 4)
     model = ODEModel(models.two_scale_lorenz96(forcing, fast=fast), steps=_STEPS)
     deviation = np.repeat([1.0, 0.1], [size, size * fast])
     start = Gaussian(np.zeros_like(deviation), deviation, dtype)

@@ -43,5 +43,27 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, temporary)
         temporary.replace(target)
+    except (OSError, RuntimeError) as error:  # netCDF4 raises the second
+        reason = getattr(error, "strerror", None) or error
+        message = f"Cannot write it ({reason}), so it is left as it was"
+        raise OSError(getattr(error, "errno", None), message, str(path)) from error
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def only_writer(path: PathLike) -> Iterator[None]:
+    """Keep other jobs off a file. The system lifts the lock if this one is killed."""
+    import filelock  # slow to import, and needed only here
+
+    target = check_writable(path)
+    try:
+        lock = filelock.FileLock(target.with_name(f".{target.name}.lock")).acquire(
+            blocking=False
+        )
+    except filelock.Timeout:
+        raise BlockingIOError(
+            f"Another job is using {path}. Wait for it to end, or choose another path."
+        ) from None
+    with lock:
+        yield

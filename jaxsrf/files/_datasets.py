@@ -3,23 +3,24 @@
 import importlib.metadata
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from .._cycle.state import Cause
-from .._inputs.arrays import concrete
 from .._inputs.dates import dates_of
 from .._inputs.extras import import_extra
 from .._observations.record import Observations
 from .._runs.forecasting import Forecast
+from .._runs.hindcast_results import Hindcast, HindcastSeries
 from .._runs.kalman import KalmanRun
 from .._runs.results import Run
 from .._states.ensembles import Augmented, dynamic_part
 from .._studies.study import Study
 
 FORMAT_VERSION = 1
+Result: TypeAlias = Run | Forecast | KalmanRun | Study | Hindcast | HindcastSeries
 
 _OF_STATE = {
     "mean": "ensemble mean",
@@ -44,11 +45,25 @@ _OF_STUDY = {
     "failure_cycle": "cycle of the failure, or -1",
     "seeds": "data of the realization's random key",
 }
+_OF_HINDCAST = {
+    "rmse": "root mean square error",
+    "crps": "continuous ranked probability score",
+    "nse": "Nash-Sutcliffe efficiency",
+    "coverage": "share of observations inside the central band",
+}
+_OF_HINDCAST_SERIES = {
+    "forecast": "mean forecast of the observation",
+    "forecast_band": "quantiles of the forecast observation, with its error",
+}
 _INNER_AXES = {"quantiles": "level", "ensembles": "member"}
 
 
 def axes_of(name: str, outer: str, count: int) -> tuple[str, ...]:
     """A variable's axes. They follow from its name, so that CSV can omit them."""
+    if outer == "lead":
+        return outer, "observation"
+    if name in _OF_HINDCAST_SERIES:
+        return outer, "lead", *["level"] * (count > 3), "observation"
     stem, _, quantity = name.rpartition("_")
     if outer == "realization":
         inner, stem = (["cycle"], stem) if quantity == "series" else ([], name)
@@ -64,12 +79,12 @@ def axes_of(name: str, outer: str, count: int) -> tuple[str, ...]:
 
 
 def to_dataset(
-    result: Run | Forecast | KalmanRun | Study,
+    result: Result,
     data: Observations | None = None,
     *,
     names: Sequence[str] | None = None,
 ) -> Any:
-    """A run, a forecast or a study as an `xarray.Dataset`.
+    """A run, a forecast, a study, a hindcast or its series as an `xarray.Dataset`.
 
     Args:
         result: what to convert. Its series keep their names, such as `dataset["mean"]`.
@@ -79,29 +94,36 @@ def to_dataset(
             estimated constants. By default the record's, if it observes each one.
     """
     xarray = import_extra("xarray", "files")
-    if not isinstance(result, Run | Forecast | KalmanRun | Study):
+    if not isinstance(result, Result):
         raise TypeError(
-            f"result must be a Run, Forecast or Study, but is a {type(result).__name__}."
+            f"result must be a Run, Forecast, Study or Hindcast, but is a {type(result).__name__}."
         )
     if not isinstance(data, Observations | None):
         raise TypeError(
             f"data must be Observations or None, but is a {type(data).__name__}."
         )
-    along = result.diverged if isinstance(result, Study) else result.times
+    if isinstance(result, Hindcast):
+        along = result.status.cause[..., None]
+    else:
+        along = result.diverged if isinstance(result, Study) else result.times
     if (
-        any(concrete(leaf) is None for leaf in jax.tree.leaves(result.spread))
+        any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(result))
         or along.ndim != 1
     ):
         raise ValueError(
             "result is traced or is a batch, but must be one finished result. Pick one "
             "with jax.tree.map(lambda x: x[i], result), outside jit."
         )
+    if names is not None and isinstance(result, Study | Hindcast | HindcastSeries):
+        raise ValueError(
+            f"names labels a state's variables, but a {type(result).__name__} has only scores."
+        )
     if isinstance(result, Study):
-        if names is not None:
-            raise ValueError(
-                "names labels a state's variables, but a Study has only scores."
-            )
         outer, (series, coords, attrs) = "realization", _of_study(result)
+    elif isinstance(result, Hindcast):
+        outer, (series, coords, attrs) = "lead", _of_hindcast(result)
+    elif isinstance(result, HindcastSeries):
+        outer, (series, coords, attrs) = "time", _of_hindcast_series(result, data)
     else:
         outer, (series, coords, attrs) = "time", _of_run(result, data, names)
     variables = {
@@ -266,11 +288,7 @@ def _of_run(result: Any, data: Observations | None, names: Sequence[str] | None)
     for label, leaf in zip(_leaf_labels(saved), jax.tree.leaves(saved), strict=True):
         series[f"{label}_saved".lstrip("_")] = leaf, f"saved series {label}".strip()
     if getattr(result, "levels", None) is not None:
-        coords["level"] = (
-            "level",
-            np.array(result.levels),
-            {"long_name": "level of the quantile"},
-        )
+        coords |= _level_coordinate(result.levels)
     attrs: dict[str, Any] = {"title": "Forecast" if isinstance(result, Forecast) else "Run"}
     if not isinstance(result, Forecast):
         attrs["log_likelihood"] = float(result.log_likelihood)
@@ -291,6 +309,50 @@ def _time_coordinates(times: np.ndarray, data: Observations | None) -> dict[str,
         "time": ("time", dates, {"standard_name": "time", "axis": "T"}),
         "model_time": ("time", times, attrs),
     }
+
+
+def _lead_coordinate(leads: Sequence[int]) -> dict[str, Any]:
+    return {"lead": ("lead", np.array(leads), {"long_name": "lead in rows of the record"})}
+
+
+def _of_hindcast(result: Hindcast) -> Parts:
+    series: Series = {"count": (result.count, "number of forecasts scored")}
+    for source, scores in result.by_source.items():
+        prefix = "" if source == "filter" else source.replace(" ", "_") + "_"
+        for name, meaning in _OF_HINDCAST.items():
+            series[prefix + name] = getattr(scores, name), f"{meaning}: {source}"
+    coords = _lead_coordinate(result.leads)
+    if result.names is not None:
+        coords["observation"] = _as_labels(result.names, "data.names")
+    return (
+        series,
+        coords,
+        {"title": "Hindcast", "band": result.band, "status": str(result.status)},
+    )
+
+
+def _of_hindcast_series(result: HindcastSeries, data: Observations | None) -> Parts:
+    found = zip(
+        _OF_HINDCAST_SERIES.items(), (result.obs_mean, result.obs_quantiles), strict=True
+    )
+    series: Series = {name: (values, meaning) for (name, meaning), values in found}
+    coords = _lead_coordinate(result.leads) | _level_coordinate(result.levels)
+    times = np.asarray(result.times, np.float64)
+    if data is not None:
+        if data.values.shape != result.obs_mean.shape[::2]:
+            raise ValueError(
+                f"data has values of shape {data.values.shape}, but the forecasts are of "
+                f"{result.obs_mean.shape[::2]}. Pass the record that they were scored on."
+            )
+        times = np.asarray(data.times)
+        series = {"observed": (data.values, _OF_OBSERVATIONS["observed"])} | series
+        if data.names is not None:
+            coords["observation"] = _as_labels(data.names, "data.names")
+    return series, coords | _time_coordinates(times, data), {"title": "Forecasts by lead"}
+
+
+def _level_coordinate(levels: Sequence[float]) -> dict[str, Any]:
+    return {"level": ("level", np.array(levels), {"long_name": "level of the quantile"})}
 
 
 def _of_study(study: Study) -> Parts:

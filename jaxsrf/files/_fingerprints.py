@@ -1,6 +1,7 @@
 """Digests that tell whether a checkpoint was made with the same inputs."""
 
 import collections
+import dataclasses
 import enum
 import functools
 import hashlib
@@ -48,6 +49,7 @@ def of_fields(**fields: Any) -> str:
 
 def of_state(state: FilterState) -> str:
     """A digest of a state before its first cycle, in the form that all versions share."""
+    state = state._replace(status=dataclasses.replace(state.status, place=None))
     names = "ensemble", "time", "cycle", "forecasts", "key", "status", "inflation"
     strikes = np.zeros(0, np.int32) if state.strikes is None else state.strikes
     named = [
@@ -55,6 +57,7 @@ def of_state(state: FilterState) -> str:
         state.inflation,
         state.strikes,
         getattr(state.belief, "cause", None),
+        getattr(state.belief, "place", None),
     ]
     known = set(map(id, jax.tree.leaves(named)))
     rest = [leaf for leaf in jax.tree.leaves(state.belief) if id(leaf) not in known]

@@ -1,11 +1,11 @@
 """A pandas DataFrame or Series as a table."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from .._inputs.extras import import_extra
+from .._inputs.warning import warn
 from ._columns import TEXT, Column, names_a_time
 from ._limits import check_size
 from ._numbers import is_number
@@ -45,11 +45,10 @@ def table_of_frame(frame: Any, time_is_named: bool) -> Table:
 def _warn_of_dropped_index(index: Any, first: Column, source: str) -> None:
     counts_rows = np.array_equal(index, np.arange(len(index)))
     if not counts_rows and is_number(str(first.cells[0])) and not names_a_time(first.name):
-        warnings.warn(
+        warn(
             f"The index of {source}, from {index[0]} to {index[-1]}, has no name, so it is "
             f"dropped and {first.name!r} is taken as the time. If the index is the time, "
-            f'use frame.rename_axis("time"). Otherwise pass time={first.name!r}.',
-            stacklevel=5,
+            f'use frame.rename_axis("time"). Otherwise pass time={first.name!r}.'
         )
 
 

@@ -2,12 +2,12 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .._inputs.warning import warn
 from .._observations.record import Observations
 from ._atomic import as_path
 from ._columns import Column
@@ -158,7 +158,7 @@ def _warn_of_fills(columns: list[Column], values: np.ndarray) -> None:
         advice = (
             f"was read as a value. If it means missing, pass fill_value={least[index]:g}."
         )
-        warnings.warn(str(columns[index].fault(row, advice)), stacklevel=3)
+        warn(str(columns[index].fault(row, advice)))
 
 
 def _check_rising(column: Column, times: np.ndarray, order: np.ndarray) -> None:

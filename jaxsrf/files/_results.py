@@ -7,12 +7,8 @@ from typing import Any
 from .._inputs.dates import dates_of, full_unit, microseconds_in
 from .._inputs.extras import import_extra
 from .._observations.record import Observations
-from .._runs.forecasting import Forecast
-from .._runs.kalman import KalmanRun
-from .._runs.results import Run
-from .._studies.study import Study
 from ._atomic import PathLike, as_path, atomic_path, check_writable
-from ._datasets import FORMAT_VERSION, to_dataset
+from ._datasets import FORMAT_VERSION, Result, to_dataset
 from ._limits import check_version
 from ._netcdf import SIGNATURES, open_netcdf
 from ._results_csv import read_csv, write_csv
@@ -38,7 +34,7 @@ def check_results_path(path: PathLike) -> Path:
 
 def save_results(
     path: PathLike,
-    result: Run | Forecast | KalmanRun | Study,
+    result: Result,
     data: Observations | None = None,
     *,
     names: Sequence[str] | None = None,

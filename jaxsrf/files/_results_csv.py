@@ -1,4 +1,4 @@
-"""A dataset of results as one plain table, with a row for each time or realization."""
+"""A dataset of results as one plain table, with a row for each time, realization or lead."""
 
 import csv
 import itertools
@@ -20,6 +20,8 @@ from ._tables import parse_times
 from ._text import read_table
 
 _VERSION = "jaxsrf_format"
+_WHOLE = "diverged", "failure_cause", "failure_cycle", "seeds", "obs_count"
+_NUMBERED_AXES = {"level": float, "lead": int}
 _CELLS_AT_ONCE = 2**16
 # A label never starts a cell, whichever of these a spreadsheet splits at, so it stays text.
 _UNSAFE = re.compile(r'[%,;|"\[\]\x00-\x1f\x7f]|[^\S ]|(?<= )[ =+@-]')
@@ -31,7 +33,7 @@ def _escaped(label: Any) -> str:
 
 def write_csv(dataset: Any, path: Path, source: str) -> None:
     """Write columns such as `mean[x]`, whose numbers read back exactly."""
-    outer = "time" if "time" in dataset.dims else "realization"
+    outer = next(axis for axis in ("time", "realization", "lead") if axis in dataset.dims)
     count = dataset.sizes[outer]
     variables = [
         dataset[name] for name in ("model_time", *dataset.data_vars) if name in dataset
@@ -96,7 +98,7 @@ def read_csv(path: Path) -> Any:
         if calendar
         else parse_times(lead, marks, None)
     }
-    if outer == "realization":
+    if outer != "time":
         coords[outer] = coords[outer].astype(np.int64)
     variables = {}
     for name, group in itertools.groupby(columns, lambda column: _parts(column)[0]):
@@ -106,13 +108,13 @@ def read_csv(path: Path) -> Any:
         if math.prod(map(len, labels)) != len(members):
             raise ValueError(f"{path} has lost some of the columns of {name!r}.")
         values = np.stack([parse_numbers(c, marks.of(c)) for c in members], axis=-1)
-        if name in ("diverged", "failure_cause", "failure_cycle", "seeds", "obs_count"):
+        if name in _WHOLE or (name, outer) == ("count", "lead"):
             values = values.astype(bool if name == "diverged" else np.int64)
         axes = axes_of(name, outer, 1 + len(labels))
         variables[name] = axes, values.reshape(-1, *map(len, labels))
         for axis, words in zip(axes[1:], labels, strict=True):
             if words != list(map(str, range(len(words)))):
-                coords[axis] = np.array(words, float if axis == "level" else object)
+                coords[axis] = np.array(words, _NUMBERED_AXES.get(axis, object))
     dataset = xarray.Dataset(variables, coords, {_VERSION: int(first)})
     return dataset.set_coords("model_time") if "model_time" in dataset else dataset
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-import warnings
+import time
 from typing import Any
 
 import equinox as eqx
@@ -11,95 +11,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._cycle.filter import AbstractFilter
+from .._compute.promotion import standard_promotion
+from .._compute.sums import Sum
+from .._cycle.faults import warn_of_faults
+from .._cycle.feeds import EveryRow
+from .._cycle.filter import AbstractFilter, members_like
 from .._cycle.state import FilterState
 from .._inputs.arrays import as_count
+from .._inputs.warning import warn
 from .._kernel.localization import is_localized
-from .._observations.record import Observations
+from .._observations.record import Observations, Rows
+from .._parameters.reachable import digest_of
 from .._random.keys import as_key
 from .._runs.results import Run, Save
 from .._runs.run import prepare_run, run_prepared
 from .._states.ensembles import Ensemble
 from .._studies.devices import Progress
-from .._studies.monte_carlo import Job, as_statistics, monte_carlo, realize
+from .._studies.monte_carlo import (
+    Job,
+    as_statistics,
+    monte_carlo,
+    realization_numbers,
+    realize,
+)
 from .._studies.plan import prepare
 from .._studies.study import Study, join_studies
 from ..experiments._base import AbstractExperiment
-from ._archive import read_archive, write_archive
-from ._atomic import PathLike, check_writable
+from ..models._input import with_inputs_until
+from ._atomic import PathLike, only_writer
 from ._checkpoints import on_device
-from ._fingerprints import of_fields, of_libraries, of_program, of_state, of_values
-from ._trees import decode, encode
+from ._fingerprints import of_fields, of_program, of_state, of_values
+from ._journal import Journal
 
-_SMALL_BYTES = 2**23
-_GROWTH = 1.05
-_WORDS = {"code": "the code (of the model, observe, or a part of the filter)"}
-
-
-class _Journal:
-    """One job's checkpoint: its content, its series, and digests of its inputs."""
-
-    def __init__(
-        self, path: PathLike, job: str, inputs: dict[str, str], localized: bool
-    ) -> None:
-        self._localized = localized
-        self._path, self._job, self._inputs = path, job, inputs
-        self._exists = check_writable(path).exists()
-        self._bytes = self._written = 0
-
-    def read(self, like: Any) -> tuple[int, Any, Any]:
-        """How much is done, with the content and the series, which are None at first."""
-        if not self._exists:
-            return 0, None, None
-        with read_archive(self._path) as (manifest, load):
-            advice = "Delete it to start again, or choose another path."
-            if manifest.get("job") != self._job:
-                raise ValueError(
-                    f"{self._path} is not from a resumable {self._job}. {advice}"
-                )
-            unknown = set() if manifest.get("libraries") == of_libraries() else {"code"}
-            if manifest["version"] == 1 and self._localized:
-                unknown.add(
-                    "the filter"
-                )  # its digest took in lists that are no longer built
-            stored, names = manifest["inputs"], self._inputs | manifest["inputs"]
-            changed = [name for name in names if stored.get(name) != self._inputs.get(name)]
-            # Other numbers often mean other code too, so only the first change is named.
-            for name in changed:
-                if name not in unknown:
-                    raise ValueError(
-                        f"{self._path} was made with other inputs: "
-                        f"{_WORDS.get(name, name)} has changed. {advice}"
-                    )
-            if changed:
-                what = " or ".join(_WORDS.get(name, name) for name in changed)
-                warnings.warn(
-                    f"{self._path} was made with another version of jaxsrf or JAX, or on "
-                    f"another accelerator. The {self._job} goes on, but an edit to "
-                    f"{what} could not be noticed.",
-                    stacklevel=3,
-                )
-            content = decode(manifest["content"], load, like, str(self._path))
-            return (
-                manifest["done"],
-                content,
-                decode(manifest["series"], load, None, str(self._path)),
-            )
-
-    def is_due(self, piece: Any, is_last: bool) -> bool:
-        """Count a new piece. A large file waits to grow, so that writing stays linear."""
-        self._bytes += sum(leaf.nbytes for leaf in jax.tree.leaves(piece))
-        return (
-            is_last or self._bytes < _SMALL_BYTES or self._bytes >= _GROWTH * self._written
-        )
-
-    def write(self, done: int, content: Any, series: Any = None) -> None:
-        arrays: list[np.ndarray] = []
-        manifest = {"job": self._job, "inputs": self._inputs, "done": done}
-        manifest |= {"libraries": of_libraries()}
-        manifest |= {"content": encode(content, arrays), "series": encode(series, arrays)}
-        write_archive(self._path, manifest, arrays)
-        self._written = self._bytes
+_START = "the ensemble, t0 or key"
+_MOST_SECONDS = 30  # between a study's checkpoints, if its batches are short
 
 
 def _check_progress(progress: Progress | None) -> Progress:
@@ -121,6 +66,7 @@ def _series(run: Run) -> Run:
     return dataclasses.replace(run, state=None, log_likelihood=None)  # type: ignore[arg-type]
 
 
+@standard_promotion
 def resumable_run(
     path: PathLike,
     filt: AbstractFilter,
@@ -136,7 +82,9 @@ def resumable_run(
     """`run_filter`, with a checkpoint at `path`. After a kill, make the same call again.
 
     The result is exactly that of an uninterrupted run. A checkpoint made with another
-    filter, ensemble, record, key or model code is refused.
+    filter, ensemble, record, key or model code is refused, and so is one that another job is
+    using. If the record, or an `Input` in the model's fields, has only grown at its end, the
+    run goes on with the new rows.
 
     Args:
         path: the checkpoint, which stays when the run is finished.
@@ -148,53 +96,78 @@ def resumable_run(
     """
     _check_concrete(filt, ensemble, data, t0, key)
     report = _check_progress(progress)
-    filt, state, feed, save = prepare_run(filt, ensemble, data, t0, key, save, None)
-    every = -(-as_count(every, "every") // save.every) * save.every
-    count = len(data.times)
+    filt, start, feed, save = prepare_run(filt, ensemble, data, t0, key, save, None)
+    start = start._replace(belief=filt.for_observations(start.belief, feed.width))
+    every, count = -(-as_count(every, "every") // save.every) * save.every, len(data.times)
 
-    def prepared(state: FilterState, rows: slice) -> tuple[Any, Any, Any, Any]:
-        return prepare_run(filt, state, data[rows], None, None, save, None)
-
-    program, shapes, _ = eqx.filter_make_jaxpr(run_prepared)(*prepared(state, slice(1)))
-    sized = state._replace(belief=filt.for_observations(state.belief, feed.width))
-    inputs = {
-        "the filter": of_values(filt),
-        "the ensemble, t0 or key": of_state(sized),
-        "data": of_fields(rows=feed.rows, times=feed.times),
-        "save": f"{save.every} {save.innovations} {save.ensembles} {save.quantiles}",
-        "save.fn": of_values(save),
-        "code": of_program(program),
-    }
-    journal = _Journal(path, "run", inputs, is_localized(filt))
-    done, saved, series = journal.read(state)
-    pieces: list[list[np.ndarray]] = []
-    total = np.zeros((), shapes.log_likelihood.dtype)
-    if done:
-        state, (total, *piece) = on_device(saved, str(path)), series
-        pieces.append(piece)
-        journal.is_due(piece, False)
-        report(done, count)
-
-    while done < count:
-        run = run_prepared(*prepared(state, slice(done, done + every)), jnp.asarray(total))
-        done, state, total = (
-            min(done + every, count),
-            run.state,
-            np.asarray(run.log_likelihood),
+    def feed_of(rows: slice) -> EveryRow:
+        return EveryRow(
+            Rows.of(data[rows], members_like(start), filt.view, start.time), True
         )
-        pieces.append([np.asarray(leaf) for leaf in jax.tree.leaves(_series(run))])
-        if journal.is_due(pieces[-1], done == count):
-            pieces = [[np.concatenate(parts) for parts in zip(*pieces, strict=True)]]
-            journal.write(done, state, [total, *pieces[0]])
-        report(done, count)
 
+    def digests(rows: int, filt: AbstractFilter) -> dict[str, str]:
+        program = eqx.filter_make_jaxpr(run_prepared)(filt, start, feed_of(slice(1)), save)[
+            0
+        ]
+        known = feed_of(slice(rows))
+        return {
+            "the filter": of_values(filt),
+            "data": of_fields(rows=known.rows, times=known.times),
+            _START: of_state(start),
+            "save": f"{save.every} {save.innovations} {save.ensembles} {save.quantiles}",
+            "save.fn": of_values(save),
+            "code": of_program(program),
+        }
+
+    origin = {"t0 or key": of_values((start.time, start.key))}
+
+    def expected(manifest: dict[str, Any]) -> dict[str, str]:
+        if "rows" in manifest:
+            rows = min(manifest["rows"], count)
+            own = digests(rows, with_inputs_until(filt, data.times[rows - 1])) | origin
+            if rows < count and own[_START] != manifest["inputs"][_START]:
+                # A prior that is taken from the record changes as that grows.
+                warn(f"The first members have changed, but the run goes on from {path}.")
+                own[_START] = manifest["inputs"][_START]
+            return own
+        whole = digests(count, filt)  # an older file, which a finished run may have left
+        is_whole = whole["data"] == manifest["inputs"].get("data")
+        return whole if is_whole else digests(manifest["done"], filt)
+
+    shapes, _ = eqx.filter_eval_shape(run_prepared, filt, start, feed_of(slice(1)), save)
+    total, state = Sum.zeros(shapes.log_likelihood), start
+    with only_writer(path):
+        journal = Journal(path, "run", is_localized(filt))
+        done, saved, series = journal.read(start, expected)
+        pieces: list[list[np.ndarray]] = []
+        if done:
+            state, (sums, *piece) = on_device(saved, str(path)), series
+            total = Sum(*jnp.append(sums, total.excess)[:2])  # older files lack the second
+            # A shorter record's last row was kept only for being the last.
+            stop = -1 if done % save.every and done < count else None
+            pieces.append([part[:stop] for part in piece])
+            journal.is_due(piece)
+            report(done, count)
+        inputs = digests(count, with_inputs_until(filt, data.times[-1])) | origin
+        while done < count:
+            rows = slice(done, done := min(done + (-done % save.every or every), count))
+            run, total = run_prepared(filt, state, feed_of(rows), save, total)
+            state = run.state
+            pieces.append([np.asarray(leaf) for leaf in jax.tree.leaves(_series(run))])
+            if journal.is_due(pieces[-1]) or done == count:
+                pieces = [[np.concatenate(parts) for parts in zip(*pieces, strict=True)]]
+                series = [np.array(total), *pieces[0]]
+                journal.write(done, state, series, inputs=inputs, rows=count)
+            report(done, count)
+    warn_of_faults(filt.view, state, start)
     whole = jax.tree.unflatten(
         jax.tree.structure(_series(shapes)), map(jnp.asarray, pieces[0])
     )
-    result: Run = dataclasses.replace(whole, state=state, log_likelihood=jnp.asarray(total))
+    result: Run = dataclasses.replace(whole, state=state, log_likelihood=total.total)
     return result
 
 
+@standard_promotion
 def resumable_study(
     path: PathLike,
     filt: AbstractFilter,
@@ -215,7 +188,8 @@ def resumable_study(
     Args:
         path: the checkpoint, which stays when the study is finished.
         every: the number of realizations between checkpoints. Once the scores pass 8 MB,
-            they must also have grown by 5%.
+            they must also have grown by 5%. One is written in any case after the first
+            batch that ends 30 seconds after the last.
         progress: called as `progress(done, total)` after each batch.
         options: the other keywords of `monte_carlo`, such as `statistics`.
     """
@@ -223,9 +197,9 @@ def resumable_study(
     report = _check_progress(progress)
     if unknown := set(options) - set(inspect.signature(monte_carlo).parameters):
         raise TypeError(f"options has {sorted(unknown)}, which monte_carlo does not take.")
-    count, every = as_count(realizations, "realizations"), as_count(every, "every")
-    first = as_count(options.pop("first", 0), "first", 0)
-    cast, plan, _ = prepare(
+    first, every = options.get("first", 0), as_count(every, "every")
+    count = len(numbers := realization_numbers(first, realizations))
+    cast, plan, layout = prepare(
         filt, experiment, members, options.get("lag", 0), options.get("analysis_times")
     )
     statistics = as_statistics(options.get("statistics"))
@@ -244,35 +218,28 @@ def resumable_study(
         inputs = {
             "lag or analysis_times": f"{plan.lag} {of_values(plan.feed.times)}"
         } | inputs
-    journal = _Journal(path, "study", inputs, is_localized(filt))
-    done, saved, _ = journal.read(None)
-    pieces = [saved] if done else []
-    if done:
-        journal.is_due(saved, False)
-        report(min(done, count), count)
-
-    def report_batch(batch_done: int, size: int) -> None:
-        if batch_done < size:  # the last is reported once it is on disk
-            report(done + batch_done, count)
-
-    while done < count:
-        size = min(every, count - done)
-        pieces.append(
-            monte_carlo(
-                filt,
-                experiment,
-                members,
-                size,
-                key,
-                first=first + done,
-                progress=report_batch,
-                **options,
-            )
-        )
-        done += size
-        if journal.is_due(pieces[-1], done == count):
-            pieces = [join_studies(pieces)]
-            journal.write(done, pieces[0])
-        report(done, count)
+    digest = digest_of(experiment._makers())
+    with only_writer(path):
+        journal = Journal(path, "study", is_localized(filt))
+        done, saved, _ = journal.read(None, lambda manifest: inputs)
+        pieces = [dataclasses.replace(saved, experiment=digest)] if done else []
+        if done:
+            journal.is_due(saved)
+            report(min(done, count), count)
+        written, then = done, time.monotonic()
+        settings = options.get("batch_size"), options.get("devices")
+        for piece in (
+            job.batches(layout, numbers[done:], [], *settings, every)
+            if done < count
+            else ()
+        ):
+            pieces.append(dataclasses.replace(piece, experiment=digest))
+            done += len(piece.diverged)
+            is_due = journal.is_due(piece) and done - written >= every
+            if is_due or done == count or time.monotonic() - then > _MOST_SECONDS:
+                pieces = [join_studies(pieces)]
+                journal.write(done, pieces[0], inputs=inputs)
+                written, then = done, time.monotonic()
+            report(done, count)
     study: Study = jax.tree.map(lambda scores: scores[:count], pieces[0])
     return study

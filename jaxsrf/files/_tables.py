@@ -1,12 +1,12 @@
 """Pick the times and the values from a table: a text file's, or a pandas object's."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._inputs.warning import warn
 from ._columns import TEXT, Column, as_names, find, folded, names_a_time
 from ._dates import is_clock, is_date, parse_dates, parse_durations, why_not_a_date
 from ._numbers import MISSING, DecimalMarks, is_number, parse_numbers
@@ -98,10 +98,9 @@ def parse_times(column: Column, marks: DecimalMarks, day_first: bool | None) -> 
 def _warn_of_later_time(names: list[str], source: str) -> None:
     later = [name for name in names[1:] if folded(name) in _SURELY_TIME]
     if later and not names_a_time(names[0]):
-        warnings.warn(
+        warn(
             f"The first column of {source}, {names[0]!r}, is taken as the time. If that is "
-            f"{later[0]!r}, pass time={later[0]!r}.",
-            stacklevel=5,
+            f"{later[0]!r}, pass time={later[0]!r}."
         )
 
 

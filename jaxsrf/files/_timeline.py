@@ -1,12 +1,12 @@
 """From a source's dates or durations to times in the model's unit."""
 
 import datetime
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._inputs.dates import calendar_date, full_unit, microseconds_in
+from .._inputs.warning import warn
 from ._columns import TEXT, Column
 from ._dates import compact_dates, iso_date, parse_dates, short_dates
 
@@ -87,7 +87,7 @@ def _warn_of_short_dates(
                 f"was read as a plain number. If it is a date of the form {form}, write "
                 f"it as {counts[row]}{unit}."
             )
-            warnings.warn(str(column.fault(row, advice)), stacklevel=4)
+            warn(str(column.fault(row, advice)))
             return
 
 

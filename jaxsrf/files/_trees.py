@@ -12,12 +12,13 @@ from .._cycle.state import EnsembleBelief, FilterState, Status
 from .._filters.kalman import KalmanBelief
 from .._inputs.arrays import concrete
 from .._states.ensembles import Augmented
+from .._states.place import Place
 from .._studies.study import Study
 from ._archive import DamageError
 
 _CLASSES: dict[str, Any] = {
     c.__name__: c
-    for c in (Augmented, EnsembleBelief, FilterState, KalmanBelief, Status, Study)
+    for c in (Augmented, EnsembleBelief, FilterState, KalmanBelief, Place, Status, Study)
 }
 _SEQUENCES = {"list": list, "tuple": tuple}
 

@@ -9,10 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from .._compute.promotion import standard_promotion
 from .._inputs.arrays import as_floats, widest_float
+from .._inputs.foreign import TRACING_ERRORS, advice_on_tracing
 from .._parameters.leaves import cast_leaves, is_number_list
 from .._states.ensembles import Augmented, State, blanked, cast_like, dynamic_part
-from ._mistakes import explain_shapes, warn_of_near_misses
+from ._input import warn_if_inputs_end, with_drawn_inputs
+from ._mistakes import check_field_is_real, explain_shapes, warn_of_near_misses
 
 Model = Callable[[State, Any, Any, Any], State]
 
@@ -34,7 +37,10 @@ class AbstractSolvedModel(eqx.Module):
         self, y0: State, t0: Array, t1: Array, args: Any, key: PRNGKeyArray | None
     ) -> tuple[State, Bool[Array, ""]]:
         try:
+            check_field_is_real(self._deterministic_term(), t0, y0, args)
             return self._integrate(y0, t0, t1, args, key)
+        except TRACING_ERRORS:
+            raise
         except (TypeError, ValueError) as error:
             explain_shapes(error, self._deterministic_term(), t0, y0, args)
             raise
@@ -49,6 +55,7 @@ class AbstractSolvedModel(eqx.Module):
         y1, ok = self._solve(state.state, t0, t1, args, key)
         return Augmented(y1, state.constants), ok
 
+    @standard_promotion
     def __call__(
         self, state: State, t0: Any, t1: Any, key: PRNGKeyArray | None = None
     ) -> State:
@@ -60,6 +67,7 @@ class AbstractSolvedModel(eqx.Module):
         )
         dtype = jnp.finfo(jnp.result_type(*jax.tree.leaves(dynamic_part(state)))).dtype
         t0, t1 = (as_floats(t, "A time", widest_float()) for t in (t0, t1))
+        warn_if_inputs_end(self, t0, t1)
         return _advance_or_nan(cast_leaves(self, dtype), state, t0, t1, key)
 
 
@@ -67,7 +75,7 @@ class AbstractSolvedModel(eqx.Module):
 def _advance_or_nan(
     model: AbstractSolvedModel, state: State, t0: Array, t1: Array, key: PRNGKeyArray | None
 ) -> State:
-    state, ok = model._advance(state, t0, t1, key)
+    state, ok = advance_member(model, state, t0, t1, key)
     return blanked(ok, state)
 
 
@@ -75,10 +83,12 @@ def advance_member(
     model: Model, member: State, t0: Array, t1: Array, key: PRNGKeyArray | None
 ) -> tuple[State, Bool[Array, ""]]:
     """One member at `t1`, in its own dtypes, and whether the model's solver succeeded."""
-    if isinstance(model, AbstractSolvedModel):
-        moved, ok = model._advance(member, t0, t1, key)
-    else:
-        moved, ok = model(member, t0, t1, key), jnp.asarray(True)
+    model = with_drawn_inputs(model, key)
+    with advice_on_tracing("the model"):
+        if isinstance(model, AbstractSolvedModel):
+            moved, ok = model._advance(member, t0, t1, key)
+        else:
+            moved, ok = model(member, t0, t1, key), jnp.asarray(True)
     advice = "A model is (state, t0, t1, key) -> state, on one member."
     return cast_like(moved, member, "The model", advice), ok
 

@@ -3,7 +3,6 @@
 import difflib
 import inspect
 import re
-import warnings
 from typing import Any
 
 import diffrax
@@ -11,6 +10,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._inputs.arrays import check_is_real
+from .._inputs.foreign import as_sparse
+from .._inputs.warning import warn
 from .._parameters.leaves import static_functions
 from .._states.ensembles import State
 
@@ -41,7 +43,9 @@ def check_is_model(model: Any) -> None:
 def as_model(model: Any) -> Any:
     """The checked model, as a pytree that plain `jax.jit` takes if it is a function."""
     check_is_model(model)
-    return static_functions(model) if jax.tree_util.all_leaves([model]) else model
+    return (
+        static_functions(model) if jax.tree_util.all_leaves([model]) else as_sparse(model)
+    )
 
 
 def warn_of_near_misses(args: dict[Any, Any], constants: dict[Any, Any]) -> None:
@@ -49,10 +53,9 @@ def warn_of_near_misses(args: dict[Any, Any], constants: dict[Any, Any]) -> None
     for name in constants:
         for other in args:
             if name not in args and other not in constants and _nearly(name, other):
-                warnings.warn(
+                warn(
                     f"The estimated constant {name!r} does not replace {other!r} in the "
-                    "model's args. If they are meant to be one, spell them alike.",
-                    stacklevel=2,
+                    "model's args. If they are meant to be one, spell them alike."
                 )
 
 
@@ -64,6 +67,15 @@ def _nearly(name: Any, other: Any) -> bool:
     ):
         return False
     return sorted(a) == sorted(b) or difflib.SequenceMatcher(None, a, b).ratio() > 0.8
+
+
+def check_field_is_real(term: Any, t: Any, y: State, args: Any) -> None:
+    """Raise if a real state has a complex tendency, which a solver would cut."""
+    if isinstance(term, diffrax.ODETerm) and not any(
+        map(jnp.iscomplexobj, jax.tree.leaves(y))
+    ):
+        for leaf in jax.tree.leaves(eqx.filter_eval_shape(term.vector_field, t, y, args)):
+            check_is_real(leaf, "The vector field")
 
 
 def explain_shapes(error: Exception, term: Any, t: Any, y: State, args: Any) -> None:

@@ -9,9 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._compute.loops import select
+from .._inputs.foreign import as_sparse
 from .._parameters.leaves import Fixed, fixed, static_functions
+from .._parameters.reachable import reachable
 from .._states.ensembles import State
 from ._base import AbstractSolvedModel
+from ._input import Input, inputs_of
 from ._rk4 import RK4
 from ._stepping import as_step_rule, check_can_step_alone, take_equal_steps
 
@@ -31,7 +34,8 @@ class ODEModel(AbstractSolvedModel):
         args: passed to the vector field, with any estimated constants.
         **options: without `steps` or `max_step`, keywords of `diffrax.diffeqsolve`, such
             as `stepsize_controller`. The defaults are `dt0=None`, `throw=False` and an
-            adjoint that allows forward and reverse mode.
+            adjoint that allows forward and reverse mode. An adaptive controller is told of
+            the jumps of each `Input`. An event that ends the solve is a failure.
     """
 
     term: diffrax.AbstractTerm[Any, Any]
@@ -57,7 +61,15 @@ class ODEModel(AbstractSolvedModel):
                 f"term must be a diffrax term, but is a {type(term).__name__}. Wrap a "
                 "vector field f(t, y, args) as diffrax.ODETerm(f)."
             )
-        self.term, self.args = static_functions(term), args
+        if any(
+            isinstance(x, diffrax.AbstractBrownianPath)
+            for x in reachable(term, diffrax.AbstractBrownianPath)
+        ):
+            raise TypeError(
+                "term holds a Brownian path, which every member would share. Use "
+                "srf.SDEModel(drift, diffusion), which gives each its own."
+            )
+        self.term, self.args = as_sparse((static_functions(term), args))
         self.options = static_functions(options)
         self.solver = RK4() if solver is None else static_functions(solver)
         if not isinstance(self.solver, diffrax.AbstractSolver):
@@ -109,9 +121,30 @@ class ODEModel(AbstractSolvedModel):
         alive = jnp.stack([jnp.isfinite(y).any() for y in jax.tree.leaves(y0)]).any()
         start = select(alive, y0, jax.tree.map(jnp.ones_like, y0))
         options = {"dt0": None, "throw": False, "adjoint": diffrax.DirectAdjoint()}
+        options = _minding_inputs(options | self.options, (self.term, args), t0.dtype)
         solution = diffrax.diffeqsolve(
             self.term, self.solver, t0, jnp.where(alive, t1, t0),
-            y0=start, args=args, **(options | self.options),
+            y0=start, args=args, **options,
         )  # fmt: skip
         y1 = jax.tree.map(lambda ys, y: ys[-1].astype(y.dtype), solution.ys, y0)
-        return select(alive, y1, y0), ~alive | diffrax.is_okay(solution.result)
+        return select(alive, y1, y0), ~alive | diffrax.is_successful(solution.result)
+
+
+def _minding_inputs(options: dict[str, Any], field: Any, dtype: Any) -> dict[str, Any]:
+    """The options, with an adaptive controller told of each time at which an input turns."""
+    controller, inputs = options.get("stepsize_controller"), inputs_of(field)
+    if not inputs or not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+        return options
+    times = jnp.concatenate([_turns(series) for series in inputs]).astype(dtype)
+    clipped = diffrax.ClipStepSizeController(controller, jump_ts=times)
+    return options | {"stepsize_controller": clipped}
+
+
+def _turns(series: Input) -> Array:
+    """The times at which it is not flat, and infinity for the rest, which cost no step."""
+    values = jnp.reshape(series.values, (len(series.times), -1))
+    changes = jnp.any(values[1:] != values[:-1], axis=1)
+    if series.relative_deviation is not None:
+        changes |= jnp.any(values[1:] != 0, axis=1)
+    turns = jnp.pad(changes, (1, 0)) | (jnp.pad(changes, (0, 1)) & series.interpolate)
+    return jnp.where(turns, series.times, jnp.inf)

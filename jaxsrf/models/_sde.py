@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._inputs.arrays import as_count
+from .._inputs.foreign import as_sparse
 from .._parameters.leaves import Fixed, fixed, static_functions
 from .._random.keys import require_key
 from .._states.ensembles import State
@@ -73,7 +74,7 @@ class SDEModel(AbstractSolvedModel):
         self.steps, self.max_step = as_step_rule(steps, max_step)
         self.drift, self.diffusion = static_functions((drift, diffusion))
         self.noise_size = None if noise_size is None else as_count(noise_size, "noise_size")
-        self.args = args
+        self.args = as_sparse(args)
 
     def _deterministic_term(self) -> Any:
         return self.drift

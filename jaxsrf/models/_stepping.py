@@ -35,7 +35,9 @@ def as_step_rule(steps: Any, max_step: Any) -> tuple[int | None, Any]:
 
 def check_can_step_alone(solver: diffrax.AbstractSolver[Any]) -> None:
     """Raise if the solver needs a controller's tolerances, which equal steps lack."""
-    if isinstance(solver, diffrax.AbstractImplicitSolver) and not (
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        check_can_step_alone(solver.solver)
+    elif isinstance(solver, diffrax.AbstractImplicitSolver) and not (
         eqx.is_array_like(solver.root_finder.rtol)
         and eqx.is_array_like(solver.root_finder.atol)
     ):
@@ -57,10 +59,7 @@ def take_equal_steps(
     max_step: Array | None,
 ) -> tuple[State, Bool[Array, ""]]:
     """The state at `t1`, and whether the solver got there."""
-    if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
-        # The default loop over stages has no forward derivatives.
-        solver = dataclasses.replace(solver, scan_kind="bounded")
-    start = y0
+    solver, start = _with_bounded_stages(solver), y0
     if isinstance(solver, _STAGED):
         # These solvers need their stages in the times' dtype, as diffeqsolve arranges.
         start = jax.tree.map(lambda y: y.astype(jnp.result_type(y, t0)), y0)
@@ -92,6 +91,15 @@ def take_equal_steps(
         )
     index, y1, _, ok = carry
     return _cast_like(y1, y0), ok & (index == count)
+
+
+def _with_bounded_stages(solver: Any) -> Any:
+    """diffrax's default loop over stages has no forward derivatives."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(lambda s: s.solver, solver, _with_bounded_stages(solver.solver))
+    if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
+        return dataclasses.replace(solver, scan_kind="bounded")
+    return solver
 
 
 def _cast_like(state: State, other: State) -> State:

@@ -7,6 +7,7 @@ from ._comparison import comparison
 from ._error import error_and_spread
 from ._estimate import estimate
 from ._field import field
+from ._leads import scores_by_lead
 from ._ranks import rank_histogram
 from ._sweep import sweep
 from ._tuning import tuning_history
@@ -17,6 +18,7 @@ __all__ = [
     "estimate",
     "field",
     "rank_histogram",
+    "scores_by_lead",
     "sweep",
     "tuning_history",
 ]

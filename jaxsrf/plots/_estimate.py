@@ -7,9 +7,11 @@ import numpy as np
 
 from .._observations.record import Observations
 from .._runs.forecasting import Forecast
+from .._runs.hindcast_results import Hindcast
 from .._runs.results import Run
 from .._states.ensembles import dynamic_part
 from ._canvas import SERIES, VERMILION, as_axes, check_kind, legend_above, plain
+from ._predicted import as_predicted
 from ._time_axis import check_is_record, label_time_axis, on_time_axis, record_of
 from ._variables import direct_observations, find, side_by_side, variable_names
 
@@ -22,7 +24,7 @@ _INSET = 0.02  # of a pinned cross from the edge, as a share of the axis
 
 
 def estimate(
-    run: Run | Forecast,
+    run: Run | Forecast | Hindcast,
     variable: int | str = 0,
     *,
     data: Observations | None = None,
@@ -31,6 +33,8 @@ def estimate(
     column: int | str | None = None,
     label: str | None = None,
     ax: "Axes | None" = None,
+    observation: int | str | None = None,
+    lead: int | None = None,
 ) -> "Axes":
     """Draw one variable's mean and band through time.
 
@@ -39,7 +43,8 @@ def estimate(
     forecast.
 
     Args:
-        run: a result of `run_filter`, `run_smoother` or `forecast`.
+        run: a result of `run_filter`, `run_smoother` or `forecast`, or of `hindcast` with
+            `series=True`.
         variable: an index into the flattened state, or a name: one of `names`, of the
             record's columns, or of the state's leaves and constants.
         data: the record. It gives the dates and names, and its observations of this
@@ -51,9 +56,18 @@ def estimate(
             `observe` is a function, which does not show what it measures.
         label: the legend's name for this estimate.
         ax: where to draw.
+        observation: draw the prediction of this column of the record, by index or name, in
+            place of a variable: a hydrograph, say. A run needs `Save(quantiles=...)` for it.
+        lead: which of a hindcast's forecasts to draw; by default the shortest.
     """
-    check_is_single(run)
     check_is_record(data)
+    if isinstance(run, Hindcast) or observation is not None:
+        run, names, drawn = as_predicted(run, data, lead)
+        variable = column = find(observation or 0, names, "observation")
+        column, label = None if data is None else column, label or drawn
+    elif lead is not None:
+        raise ValueError(f"lead is {lead}, but only a hindcast has leads.")
+    check_is_single(run)
     known = variable_names(run.mean, names, data)
     index = find(variable, known, "variable")
     true = None if truth is None else _true_series(truth, index, len(run.times))

@@ -1,0 +1,1 @@
+"""Random problems that must each come out right or flagged."""
