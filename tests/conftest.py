@@ -37,10 +37,18 @@ def key():
     return jax.random.key(0)
 
 
+def _record(name, variable):
+    path = Path(os.environ.get(variable, ROOT.parent / "shared" / "data" / name))
+    if not path.exists():
+        pytest.skip(f"{name} is not shipped: set {variable}")
+    return path
+
+
 @pytest.fixture
 def pendulum_path():
-    default = ROOT.parent / "shared" / "data" / "double-pendulum.csv"
-    path = Path(os.environ.get("JAXSRF_PENDULUM_CSV", default))
-    if not path.exists():
-        pytest.skip("the double pendulum record is not shipped: set JAXSRF_PENDULUM_CSV")
-    return path
+    return _record("double-pendulum.csv", "JAXSRF_PENDULUM_CSV")
+
+
+@pytest.fixture
+def leaf_river_path():
+    return _record("leaf-river.csv", "JAXSRF_LEAF_RIVER_CSV")

@@ -17,6 +17,7 @@ _SIZES = [
     (8, 12, 12, True, False),
     (16, 5, 8, True, True),
 ]
+_CALM = {np.float32: 1e4, np.float64: 1e10}
 SHAPES = [
     Shape(*sizes[:3], dtype, *sizes[3:])
     for dtype in (np.float32, np.float64)
@@ -57,6 +58,14 @@ def main() -> None:
         every += found
         jax.clear_caches()
     print(summary("all", every))
+    errors = np.array([x.error for x in every])
+    print(f"The largest error with no flag is {np.nanmax(errors):.2g} standard deviations.")
+    for dtype in np.float32, np.float64:
+        calm = [x for x in every if x.shape.dtype is dtype and x.ratio < _CALM[dtype]]
+        flagged = sum(np.isnan(x.error) for x in calm)
+        print(
+            f"{dtype.__name__}, variance/R below {_CALM[dtype]:.0e}: {flagged} of {len(calm)} flagged."
+        )
     for x in (silent := [x for x in every if x.is_silent_error]):
         print(
             f"{x.method} {x.shape[:3]} {x.shape.dtype.__name__}, seed {x.seed}: off by "

@@ -178,7 +178,7 @@ def _slopes(case: Case) -> tuple[Any, Any]:
 
 
 def _exact_slopes(case: Case) -> Answer:
-    """By the logarithms of the inflation and of R. One, or their size, is their scale."""
+    """By the logarithms of the inflation and of R. One, or their norm, is their scale."""
     prior, (y, H, R) = Gaussian.of(exact(case.ensemble)), _row(case, 0)
     step = decimal.Decimal("1e-25")
     here, wider, noisier = (
@@ -187,7 +187,7 @@ def _exact_slopes(case: Case) -> Answer:
     )
     slopes = np.array([[wider - here, noisier - here]]) / step
     slopes = slopes.astype(float)
-    return _kalman(case)._replace(mean=slopes, variance=np.maximum(1, slopes**2))
+    return _kalman(case)._replace(mean=slopes, variance=np.maximum(1, np.sum(slopes**2)))
 
 
 def _independent(shape: Shape) -> bool:

@@ -14,8 +14,8 @@ from .methods import METHODS, Answer
 
 #: The error that is allowed, in posterior standard deviations, and for each unit of ρ.
 FRACTION, PER_RESOLUTION = 0.01, 8
-#: The same, where the observations contradict the ensemble by over so many of theirs.
-CONTRADICTED_FRACTION, CONTRADICTION = 0.25, 10
+#: The most in any case, as where observations contradict the ensemble by so many of theirs.
+MOST, CONTRADICTION = 0.25, 10
 
 
 class Outcome(NamedTuple):
@@ -74,5 +74,6 @@ def _allowed(case: Case, answer: Answer, shape: Shape) -> float:
     """ρ is the spacing of floats at a prediction's size, in its error's deviations."""
     spacing = np.finfo(shape.dtype).eps * (abs(case.H) @ answer.size)
     resolution = np.max(spacing / np.sqrt(case.variances))
-    fraction = FRACTION if answer.misfit <= CONTRADICTION else CONTRADICTED_FRACTION
-    return float(fraction + PER_RESOLUTION * resolution)
+    if answer.misfit > CONTRADICTION:
+        return MOST
+    return float(min(FRACTION + PER_RESOLUTION * resolution, MOST))

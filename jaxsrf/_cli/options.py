@@ -8,7 +8,18 @@ import click
 from .models import BUILT_IN
 from .setups import EXPERIMENTS
 from .transforms import TRANSFORMS
-from .values import COUNT, FIGURE, MEMBERS, NAMES, POSITIVE, POSITIVES, Assignment, Count
+from .values import (
+    COUNT,
+    FIGURE,
+    MEMBERS,
+    NAMES,
+    NUMBER,
+    POSITIVE,
+    POSITIVES,
+    Assignment,
+    Count,
+    Several,
+)
 
 Decorator = Callable[[Any], Any]
 
@@ -104,7 +115,7 @@ setup_options = _together(
     _record("--deviation", "-d", type=POSITIVES,
             help="The standard deviation of the errors: one, or one for each column."),
     _record("--variance", "-R", type=POSITIVES, help="Their variance, instead."),
-    _record("--relative-deviation", type=POSITIVES,
+    _record("--relative-deviation", type=Several(NUMBER, "share"),
             help="A share of each value, such as 0.05, that adds to --deviation."),
     _record("--log-scale", is_flag=True,
             help="Errors are in the logarithm, so a deviation of 0.1 is about 10%."),

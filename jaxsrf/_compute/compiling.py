@@ -1,9 +1,15 @@
-"""Options for compiling a program that will hardly run."""
+"""Compiling a function of filters and records, and options for one that hardly runs."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _QUICK = {
     "xla_backend_optimization_level": 0,
@@ -11,6 +17,20 @@ _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+
+
+def compiled(function: Function) -> Function:
+    """`equinox.filter_jit`, whose function gets JAX's arrays under `jax.disable_jit` too."""
+
+    @functools.wraps(function)
+    def with_arrays(*args: Any) -> Any:
+        return function(*jax.tree.map(_as_jax, args))
+
+    return cast(Function, eqx.filter_jit(with_arrays))
+
+
+def _as_jax(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
 
 
 @functools.cache

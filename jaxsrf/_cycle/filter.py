@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._compute.compiling import compiled
 from .._compute.promotion import standard_promotion
 from .._inputs.arrays import concrete
 from .._observations.observation import Observation, check_observation
@@ -282,7 +283,7 @@ def cycles_done(state: FilterState) -> int:
     return 0 if known is None else int(known)
 
 
-@eqx.filter_jit
+@compiled
 def _start(
     filt: AbstractFilter, ensemble: Ensemble, t0: Array, key: Any, count: int
 ) -> FilterState:
@@ -290,12 +291,12 @@ def _start(
     return state._replace(belief=filt.for_observations(state.belief, count))
 
 
-@eqx.filter_jit
+@compiled
 def _forecast(filt: AbstractFilter, state: FilterState, t: Array) -> FilterState:
     return steps.blank_if_failed(steps.forecast(filt, state, t))
 
 
-@eqx.filter_jit
+@compiled
 def _assimilate(
     filt: AbstractFilter,
     state: FilterState,
@@ -311,7 +312,7 @@ def _assimilate(
     return state, info_of(estimate, filt.view)
 
 
-@eqx.filter_jit
+@compiled
 def _step(
     filt: AbstractFilter, state: FilterState, t: Array, given: tuple[Any, ...]
 ) -> tuple[FilterState, Info]:

@@ -40,8 +40,8 @@ _EXPLANATIONS = {
     Cause.PREDICTION: "observe gave a prediction that was not finite",
     Cause.BOUNDS: "a member left its bounds, or lay far nearer to one than the rest; for a "
     "quantity that reaches its bound, use Clip",
-    Cause.PRECISION: "an observation lay so far from the ensemble that rounding would decide "
-    "the analysis; check it and its R, or use float64",
+    Cause.PRECISION: "rounding would decide the analysis, since an observation is too "
+    "accurate for the members' digits or too far from them; check it and R, or use float64",
 }
 
 

@@ -133,7 +133,7 @@ def _with_faults(
     bad = observation.wanted(predicted, has_mask) & ~jnp.isfinite(centred(predicted)[0])
     place = Place.of(bad, predicted, predicted, "observation")
     prior = prior.requiring(~bad.any(), Cause.PREDICTION, place)
-    swamped = used.swamped(observation.values)
+    swamped = used.swamped()
     place = Place(observation=swamped.argmax()) if swamped.size else None
     return prior.requiring(~swamped.any(), Cause.PRECISION, place)
 

@@ -148,9 +148,20 @@ class KalmanFilter(AbstractFilter):
             lambda x: (observation.predict_members(x)[0],) * 2, space, belief
         )
         innovation = Innovation(
-            Y, observation.values - predicted, observation.error, observation.present
+            Y,
+            observation.values - predicted,
+            observation.values,
+            observation.error,
+            observation.present,
         )
-        problem = Problem(innovation.S, innovation.s, X, innovation.present, None)
+        problem = Problem(
+            innovation.S,
+            innovation.s,
+            X,
+            innovation.present,
+            None,
+            magnitude=innovation.magnitude,
+        )
         mean, observed = space.flatten(belief.member), innovation.present.any()
         if predicted.size:
             mean += dot(problem.factor.weights(), X)
@@ -158,7 +169,7 @@ class KalmanFilter(AbstractFilter):
         finite = jnp.isfinite(predicted + Y.sum(axis=0)) | ~observation.present
         cause = first_cause(belief.cause, finite.all(), Cause.PREDICTION)
         cause = first_cause(cause, innovation.valid, Cause.INVALID_INPUT)
-        swamped = innovation.swamped(observation.values)
+        swamped = innovation.swamped()
         cause = first_cause(cause, ~swamped.any(), Cause.PRECISION)
         analysed = KalmanBelief(space.unflatten(mean, belief.member), X, cause)
         belief = _checked(analysed, belief, space, Cause.ANALYSIS)

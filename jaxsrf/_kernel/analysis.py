@@ -2,11 +2,11 @@
 
 from typing import Any, NoReturn
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from .._compute.compiling import compiled
 from .._compute.promotion import standard_promotion
 from .._inputs.arrays import ENABLE_X64, concrete
 from .._observations.innovation import Innovation
@@ -119,17 +119,17 @@ def innovations_of(ensemble: Ensemble, observation: Observation) -> Innovations:
     found = innovation_statistics(
         innovation, innovation, problem_of(matrix, innovation, None)
     )
-    ok = is_sound(matrix, masked) & innovation.valid
+    ok = is_sound(matrix, masked) & innovation.valid & ~innovation.swamped().any()
     statistics: Innovations = blanked(ok, found)
     return statistics
 
 
-@eqx.filter_jit
+@compiled
 def _innovations(ensemble: Ensemble, given: tuple[Any, ...]) -> Innovations:
     return innovations_of(ensemble, Observation.of(*given))
 
 
-@eqx.filter_jit
+@compiled
 @keep_explicit_sharding
 def _analyse(
     ensemble: Ensemble,
@@ -161,7 +161,7 @@ def _analyse(
     result = update([prior], problem, transform, near, key)
     ok = is_sound(prior, masked) & innovation.valid & near.valid & result.solved
     ok &= leaves_in_range((transform, localization, iterate))
-    ok &= space.evenness(ensemble)[0] & ~innovation.swamped(observation.values).any()
+    ok &= space.evenness(ensemble)[0] & ~innovation.swamped().any()
     return space.unflatten(blanked(ok, result.ensembles[0]), ensemble), ok
 
 

@@ -19,13 +19,16 @@ from .._inputs.arrays import as_count, safe_sqrt
 from .._linalg.factor import factorize
 from .._linalg.lapack import pseudo_inverse
 from .._linalg.products import dense, dot
+from .._linalg.refinement import COARSE
 from .._parameters.leaves import Checked
-from .._states.ensembles import Layout, finite_anomalies
+from .._states.ensembles import Layout, blanked, finite_anomalies
 from .._transforms.base import Problem
 from .._transforms.etkf import ETKF
 from .neighbourhood import AbstractNeighbourhood
 
 Whitened: TypeAlias = tuple[Float[Array, "members obs"], Float[Array, " obs"]]
+
+_REFINEMENTS = 3  # of a projection, which loses digits if variables are nearly collinear
 
 
 class AbstractIteration(Checked):
@@ -84,7 +87,9 @@ class _AbstractGaussNewton(AbstractIteration):
         S, s = lax.scan(step, (project(problem.S), problem.s), length=self.iterations - 1)[
             0
         ]
-        return dataclasses.replace(problem, S=S, s=s), None
+        # Sensitivities come from the analysed members, whose digits must resolve R.
+        coarse = jnp.finfo(s.dtype).eps * problem.magnitude > COARSE
+        return dataclasses.replace(problem, S=S, s=blanked(~coarse.any(), s)), None
 
 
 @final
@@ -123,7 +128,14 @@ def _onto_span(prior: Float[Array, "members state"]) -> Callable[[Array], Array]
     lengths = safe_sqrt(jnp.sum(X**2, axis=0))
     X = X / jnp.where(lengths > 0, lengths, 1)
     inverse = pseudo_inverse(X)
-    return lambda S: dot(X, dot(inverse, S))
+
+    def project(S: Array) -> Array:
+        kept = dot(X, dot(inverse, S))
+        for _ in range(_REFINEMENTS):
+            kept += dot(X, dot(inverse, S - kept))
+        return kept
+
+    return project
 
 
 def _about_prior(S: Array, s: Array, seen_S: Array, seen_s: Array) -> tuple[Array, Array]:

@@ -26,6 +26,7 @@ class _Shared(NamedTuple):
     s: Float[Array, " obs"]
     present: Bool[Array, " obs"]
     perturbations: Float[Array, "members obs"] | None
+    magnitude: Float[Array, " obs"]
     weigh: Callable[[list[Array]], Array]
     transform: AbstractTransform
     key: PRNGKeyArray | None
@@ -59,7 +60,16 @@ def site_increments(
     *lists: Shaped[Array, "sites near"],
 ) -> Float[Array, "sites rows members"]:
     """What the analysis adds at each site, given the lists of neighbours and distances."""
-    shared = _Shared(S, s, problem.present, problem.perturbations, weigh, transform, key)
+    shared = _Shared(
+        S,
+        s,
+        problem.present,
+        problem.perturbations,
+        problem.magnitude,
+        weigh,
+        transform,
+        key,
+    )
     return over_sites(_in_chunks, shared, anomalies, *lists)
 
 
@@ -80,6 +90,7 @@ def _at_site(
         present,
         None if draws is None else (draws.T[near] * present[:, None]).T,
         taper,
+        shared.magnitude[near] * scale,
     )
     observed = (shared.present if transform.acts_everywhere else present).any()
     return solve(transform, local, shared.key, observed).increments(own).T

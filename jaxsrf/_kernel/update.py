@@ -28,7 +28,14 @@ def problem_of(
         )
         perturbations = jnp.where(innovation.present, draws, 0)
     X = finite_anomalies(background) / math.sqrt(members - 1)
-    return Problem(innovation.S, innovation.s, X, innovation.present, perturbations)
+    return Problem(
+        innovation.S,
+        innovation.s,
+        X,
+        innovation.present,
+        perturbations,
+        magnitude=innovation.magnitude,
+    )
 
 
 def update(

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -34,6 +34,10 @@ class AbstractFactor(eqx.Module):
         """The symmetric A^-½: an array, or a `LowRank` when observations are few."""
 
     @abc.abstractmethod
+    def perturbed(self, E: Float[Array, "members obs"]) -> Array | LowRank:
+        """I + (E − S)SᵀA⁻¹, in a form that does not cancel for accurate observations."""
+
+    @abc.abstractmethod
     def chi_square(self) -> Float[Array, ""]:
         """sᵀ(I + SᵀS)⁻¹s."""
 
@@ -55,6 +59,10 @@ class _InEnsembleSpace(AbstractFactor):
 
     def root(self) -> Array | LowRank:
         return self.found.Z
+
+    def perturbed(self, E: Array) -> Array | LowRank:
+        Z = self.found.Z
+        return dot((Z + dot(Z, dot(self.S, E.T))).T, Z)
 
     def chi_square(self) -> Array:
         # The least value of the cost function: a sum of squares cannot cancel.
@@ -79,7 +87,11 @@ class _InObservationSpace(AbstractFactor):
 
     def root(self) -> Array | LowRank:
         Z, ZSt, *_ = self.found
-        return LowRank(-ZSt.T, dot(inverse_near_identity(Z), ZSt))
+        return LowRank(-ZSt.T, dot(inverse_near_identity(Z.T), ZSt))
+
+    def perturbed(self, E: Array) -> Array | LowRank:
+        Z, ZSt, *_ = self.found
+        return LowRank(dot(E, Z.T) - ZSt.T, ZSt)
 
     def chi_square(self) -> Array:
         Z, _, ill, (w, residual) = self.found
@@ -90,24 +102,30 @@ class _InObservationSpace(AbstractFactor):
         return log_det_from_root(self.S.T, self.found.Z)
 
 
-def factorize(S: Float[Array, "members obs"], s: Float[Array, " obs"]) -> AbstractFactor:
-    """Factorize in the cheaper of the two spaces."""
+def factorize(
+    S: Float[Array, "members obs"], s: Float[Array, " obs"], magnitude: Array | float = 0.0
+) -> AbstractFactor:
+    """Factorize in the cheaper of the two spaces. `magnitude` is as in `Problem`."""
     members, observations = S.shape
     # Observation space takes twice the products, so it must be clearly the smaller.
     if 4 * observations <= 3 * members:
-        refine = functools.partial(_refined_in_observation_space, s)
+        refine = functools.partial(_refined_in_observation_space, s, magnitude)
         return _InObservationSpace(S, s, inverse_root(S.T, refine))
-    refine = functools.partial(_refined_in_ensemble_space, s)
+    refine = functools.partial(_refined_in_ensemble_space, s, magnitude)
     return _InEnsembleSpace(S, s, inverse_root(S, refine))
 
 
 @jax.jit  # so that it is traced once
-def _refined_in_ensemble_space(s: Array, S: Array, Z: Array) -> Pair:
-    w, residual = refined_solution(S, Z, (jnp.zeros(len(S), S.dtype), s))
-    return unless_swamped(w, S, residual, Z), residual
+def _refined_in_ensemble_space(
+    s: Array, magnitude: Any, S: Array, Z: Array, ZS: Array
+) -> Pair:
+    w, residual = refined_solution(S, Z, ZS, (jnp.zeros(len(S), S.dtype), s))
+    return unless_swamped(w, S, residual, magnitude, Z), residual
 
 
 @jax.jit
-def _refined_in_observation_space(s: Array, St: Array, Z: Array) -> Pair:
-    negated, w = refined_solution(St, Z, (s, jnp.zeros(St.shape[1], St.dtype)))
-    return unless_swamped(w, St.T, negated), -negated
+def _refined_in_observation_space(
+    s: Array, magnitude: Any, St: Array, Z: Array, ZSt: Array
+) -> Pair:
+    negated, w = refined_solution(St, Z, ZSt, (s, jnp.zeros(St.shape[1], St.dtype)))
+    return unless_swamped(w, St.T, negated, magnitude), -negated

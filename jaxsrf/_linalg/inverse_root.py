@@ -38,7 +38,7 @@ _CONVERGED = 1 + 1e-5
 _POLAR_STEPS = 48
 _GRAM_STEPS = 8
 
-Refine: TypeAlias = Callable[[Array, Array], Any]
+Refine: TypeAlias = Callable[[Array, Array, Array], Any]
 
 
 class _Precision(NamedTuple):
@@ -71,15 +71,13 @@ class _Reduced(NamedTuple):
     solution: Any
 
 
-def inverse_root(
-    B: Float[Array, "rows columns"], refine: Refine = lambda B, Z: None
-) -> Root:
-    """The root. `refine(B, Z)` shares its rare path, so that a GPU reads only one branch."""
+def inverse_root(B: Float[Array, "rows columns"], refine: Refine = lambda *_: None) -> Root:
+    """The root. `refine(B, Z, ZB)` shares its rare path, so a GPU reads just one branch."""
     G = dot(B, B.T)
     G2 = dot(G, G)
     upper = _upper_bound(G2)
     far = upper > _NEAR_IDENTITY
-    unsolved = jax.tree.map(jnp.zeros_like, jax.eval_shape(refine, B, G))
+    unsolved = jax.tree.map(jnp.zeros_like, jax.eval_shape(refine, B, G, B))
     start = _Reduced(identity_like(G), B, G, G2, upper, unsolved)
     reduced = if_needed(far, functools.partial(_reduce, refine), start)
     finish = _near_identity_root(reduced.G, reduced.G2, reduced.upper)
@@ -87,8 +85,9 @@ def inverse_root(
     return Root(Z, dot(finish, reduced.ZB), ill, reduced.solution)
 
 
+@jax.jit
 def inverse_near_identity(G: Float[Array, "rows rows"]) -> Float[Array, "rows rows"]:
-    """(I + G)⁻¹, for a symmetric G with eigenvalues in [0, 1]."""
+    """(I + G)⁻¹, for a nearly symmetric G with eigenvalues in [0, 1]."""
     root = _near_identity_root(G, dot(G, G), jnp.asarray(2, G.dtype))
     return dot(root, root)
 
@@ -184,7 +183,7 @@ def _polar_steps(refine: Refine, ill: Array, start: _Reduced) -> _Reduced:
     start = start._replace(upper=jnp.where(ill, upper, start.upper))
     end = bounded_while(unfinished, step, start, _POLAR_STEPS)
     end = end._replace(G2=jnp.where(ill, dot(end.G, end.G), end.G2))
-    solution = refine(jnp.where(ill, B, 0), end.Z)
+    solution = refine(jnp.where(ill, B, 0), end.Z, jnp.where(ill, end.ZB, 0))
     return end._replace(solution=blanked(~jnp.isnan(end.upper), solution))
 
 

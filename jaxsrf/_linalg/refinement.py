@@ -10,22 +10,24 @@ from .products import dot
 
 Pair: TypeAlias = tuple[Float[Array, " rows"], Float[Array, " columns"]]
 
-_STEPS = 5  # each gains a factor of about ε‖B‖, and the first may be off by ε‖B‖²
-_LAST_STEPS = 2  # leave out the second equation's residual, which by then is rounding
+_STEPS = {4: 5, 8: 10}  # by a float's bytes: two gain ε‖B‖, from an error of ε‖B‖²
+_LAST_STEPS = 3  # leave out the second equation's residual, which by then is rounding
 
 #: An analysis fails if rounding alone could move it by so many standard deviations.
-MOST_ROUNDING = 0.05
+MOST_ROUNDING = 0.02
+#: The members' own rounding counts only if a miss, or the spacing of floats, is past these.
+FAR, COARSE = 10, 0.25
 
 
 def refined_solution(
-    B: Float[Array, "rows columns"], Z: Float[Array, "rows rows"], target: Pair
+    B: Float[Array, "rows columns"], Z: Array, ZB: Array, target: Pair
 ) -> Pair:
     """The x and y with (By − x, Bᵀx + y) = target, given ZᵀZ ≈ (I + BBᵀ)⁻¹.
 
     Refining the solution and its residual together (Björck 1967) makes both accurate,
     and so too the derivatives, which solve the same system.
     """
-    fixed, Z = lax.stop_gradient((B, Z))
+    (fixed, Z, ZB), steps = lax.stop_gradient((B, Z, ZB)), _STEPS[B.dtype.itemsize]
 
     def multiply(B: Array, x: Array, y: Array) -> Pair:
         return dot(B, y) - x, dot(x, B) + y
@@ -33,12 +35,12 @@ def refined_solution(
     def solve(_: object, target: Pair) -> Pair:
         def step(index: Array, pair: Pair) -> Pair:
             f, g = (a - b for a, b in zip(target, multiply(fixed, *pair), strict=True))
-            g = jnp.where(index < _STEPS, g, 0)
-            change = dot(dot(Z, dot(fixed, g) - f), Z)
-            return pair[0] + change, pair[1] + (g - dot(change, fixed))
+            g = jnp.where(index < steps, g, 0)
+            half = dot(Z, dot(fixed, g) - f)
+            return pair[0] + dot(half, Z), pair[1] + (g - dot(half, ZB))
 
         zeros = jnp.zeros_like(target[0]), jnp.zeros_like(target[1])
-        return lax.fori_loop(0, _STEPS + _LAST_STEPS, step, zeros)
+        return lax.fori_loop(0, steps + _LAST_STEPS, step, zeros)
 
     return lax.custom_linear_solve(
         lambda pair: multiply(B, *pair), target, solve, symmetric=True
@@ -49,14 +51,19 @@ def unless_swamped(
     w: Float[Array, " members"],
     S: Float[Array, "members obs"],
     residual: Float[Array, " obs"],
+    magnitude: Float[Array, " obs"],
     T: Float[Array, "members members"] | None = None,
 ) -> Float[Array, " members"]:
     """The weights, or NaN if rounding in S could account for much of them.
 
     That takes accurate observations which contradict the ensemble or each other. Their
-    pull is εSr, in any direction that the transform T leaves free.
+    pull is εSw, and εSr in any direction that the transform T leaves free. `magnitude`
+    is that of the whitened predictions, whose rounding S inherits.
     """
-    pull = jnp.finfo(S.dtype).eps * jnp.linalg.norm(lax.stop_gradient(S * residual))
-    if T is not None:
-        pull *= jnp.minimum(1, jnp.linalg.norm(lax.stop_gradient(T) - 1 / len(T)))
-    return w + jnp.where(pull > MOST_ROUNDING, jnp.nan, 0).astype(w.dtype)
+    S, residual, magnitude, T, weights = lax.stop_gradient((S, residual, magnitude, T, w))
+    free = 1 if T is None else jnp.minimum(1, jnp.linalg.norm(T - 1 / len(T)))
+    size, eps = jnp.linalg.norm(S, axis=0), jnp.finfo(S.dtype).eps
+    counts = (abs(residual) > FAR) | (eps * magnitude > COARSE)
+    size += jnp.where((size > 0) & counts, magnitude, 0)
+    pull = free * jnp.linalg.norm(size * residual) + jnp.linalg.norm(S.T * weights)
+    return w + jnp.where(eps * pull > MOST_ROUNDING, jnp.nan, 0).astype(w.dtype)

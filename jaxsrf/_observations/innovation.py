@@ -9,14 +9,13 @@ from typing import Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.refinement import MOST_ROUNDING
+from .._linalg.refinement import COARSE, FAR, MOST_ROUNDING
 from .._states.ensembles import Ensemble, member_mean
 from .errors import AbstractCovariance
 from .observation import Observation
-
-_FAR = 10  # standard deviations
 
 
 def centred(predicted: Float[Array, "members obs"]) -> tuple[Array, Array]:
@@ -42,15 +41,21 @@ class Innovation(eqx.Module):
     s: Float[Array, " obs"]
     log_det_R: Float[Array, ""]
     valid: Bool[Array, ""]
+    values: Float[Array, " obs"]
 
     def __init__(
-        self, Y: Array, residual: Array, error: AbstractCovariance, wanted: Array
+        self,
+        Y: Array,
+        residual: Array,
+        values: Array,
+        error: AbstractCovariance,
+        wanted: Array,
     ) -> None:
         usable = jnp.isfinite(residual) & jnp.isfinite(error.variances)
         usable &= error.variances > 0
         self.present = present = wanted & usable
         self.Y, self.residual = jnp.where(present, Y, 0), jnp.where(present, residual, 0)
-        self.error = error.only(present)
+        self.values, self.error = jnp.where(present, values, 0), error.only(present)
         (self.S, self.s), self.log_det_R, valid = self.error.whiten(self.Y, self.residual)
         self.valid = valid & jnp.all(usable | ~wanted)
 
@@ -63,20 +68,27 @@ class Innovation(eqx.Module):
             centred(predicted),
         )
         Y = anomalies * (1 / math.sqrt(len(predicted) - 1))
-        return cls(Y, (observation.values - predicted[0]) - mean, observation.error, wanted)
+        residual = (observation.values - predicted[0]) - mean
+        return cls(Y, residual, observation.values, observation.error, wanted)
 
     @property
     def background_variance(self) -> Float[Array, " obs"]:
         """The variance of each prediction."""
         return jnp.sum(self.Y**2, axis=0)
 
-    def swamped(self, values: Float[Array, " obs"]) -> Bool[Array, " obs"]:
-        """Those so far out that their pull on the members' rounding would show."""
+    @property
+    def magnitude(self) -> Float[Array, " obs"]:
+        """The size of each mean prediction, in standard deviations of its error."""
+        return abs(self.values - self.residual) * lax.rsqrt(self.error.variances)
+
+    def swamped(self) -> Bool[Array, " obs"]:
+        """Those that the members' digits cannot resolve, or that pull on their rounding."""
         R, background = self.error.variances, self.background_variance
-        rounding = jnp.finfo(R.dtype).eps * abs(values - self.residual)
-        distance, total = abs(self.residual), background + R
-        far = distance > _FAR * (jnp.sqrt(total) + rounding)
-        return far & (background > 0) & (rounding * distance > MOST_ROUNDING * total)
+        deviation = jnp.sqrt(background + R)
+        spacing = jnp.finfo(R.dtype).eps * abs(self.values - self.residual) / deviation
+        distance = abs(self.residual) / deviation
+        pulls = (distance > FAR) & (spacing * distance > MOST_ROUNDING)
+        return (background > 0) & (pulls | (spacing > COARSE))
 
     def whitened(self) -> tuple[Float[Array, "members obs"], Float[Array, " obs"]]:
         """S and s, where s is NaN if the input was not valid."""
@@ -86,6 +98,6 @@ class Innovation(eqx.Module):
         """Divide each error variance by its weight. A weight of zero leaves it out."""
         kept = self.present & (weight != 0)
         error = self.error.scaled(1 / jnp.where(kept, weight, 1))
-        weighted = type(self)(self.Y, self.residual, error, kept)
+        weighted = type(self)(self.Y, self.residual, self.values, error, kept)
         result: Self = eqx.tree_at(lambda x: x.valid, weighted, weighted.valid & self.valid)
         return result

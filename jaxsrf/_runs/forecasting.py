@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._compute.compiling import compiled
 from .._compute.loops import checkpointed_scan
 from .._compute.promotion import standard_promotion
 from .._cycle import steps
@@ -142,7 +143,7 @@ def _nothing(member: Any) -> Array:
     return jnp.zeros(0)
 
 
-@eqx.filter_jit
+@compiled
 def _forecast(
     filt: AbstractFilter,
     state: FilterState,

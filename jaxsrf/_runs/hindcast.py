@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._compute.compiling import compiled
 from .._compute.loops import checkpointed_scan
 from .._compute.promotion import standard_promotion
 from .._compute.sums import Sum
@@ -211,7 +211,7 @@ def _persistence(check: _Verifier) -> tuple[_Errors, Array, Array]:
     return _Errors(square, absolute, jnp.full_like(count, jnp.nan)), count, variation
 
 
-@eqx.filter_jit
+@compiled
 def _hindcast(
     filt: AbstractFilter,
     state: FilterState,

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from .._compute.compiling import compiled
 from .._compute.promotion import standard_promotion
 from .._compute.sums import Sum
 from .._cycle.faults import warn_of_faults
@@ -117,7 +117,7 @@ def _check_can_resume(state: FilterState, data: Observations, t0: Any, key: Any)
         )
 
 
-@eqx.filter_jit
+@compiled
 def run_prepared(
     filt: AbstractFilter,
     state: FilterState,

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._compute.compiling import compiled
 from .._compute.promotion import standard_promotion
 from .._cycle.estimate import StateEstimate
 from .._cycle.faults import warn_of_faults
@@ -56,7 +56,7 @@ def run_smoother(
     return run
 
 
-@eqx.filter_jit
+@compiled
 def _smooth(
     filt: AbstractFilter,
     state: FilterState,

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._compute.compiling import compiled
 from .._compute.platforms import accelerator_bytes, device_bytes
 from .._inputs.arrays import as_count
 
@@ -108,7 +109,7 @@ def gathered(tree: Any, mesh: Mesh) -> Any:
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
 
-_run_batch = eqx.filter_jit(over_devices)
+_run_batch = compiled(over_devices)
 
 
 def in_batches(

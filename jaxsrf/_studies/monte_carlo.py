@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import diagnostics
+from .._compute.compiling import compiled
 from .._compute.promotion import standard_promotion
 from .._compute.sums import Sum
 from .._cycle.estimate import needed
@@ -194,7 +195,7 @@ class Job(eqx.Module):
         return scores
 
 
-@eqx.filter_jit  # so that its shapes are traced once
+@compiled  # so that its shapes are traced once
 def _first_scores(job: Job) -> dict[str, Array]:
     first = jnp.asarray(0)
     ended = job.plan.feed.cycle(job.filt, job.plan.start(job.filt, job.key), first)

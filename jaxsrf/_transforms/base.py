@@ -4,6 +4,7 @@ import dataclasses
 from typing import TypeAlias, final
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._linalg.axes import refuse_derivative
@@ -28,6 +29,7 @@ class Problem(eqx.Module):
             without a key. Each belongs to its observation, so local solves agree.
         taper: `(p,)` each observation's weight at this site, for a transform that
             `tapers_gain`. Otherwise None, and any taper is already in `S` and `s`.
+        magnitude: `(p,)` the size of each whitened mean prediction, which sets its rounding.
     """
 
     S: Float[Array, "members obs"]
@@ -36,6 +38,7 @@ class Problem(eqx.Module):
     present: Bool[Array, " obs"]
     perturbations: Float[Array, "members obs"] | None
     taper: Float[Array, " obs"] | None
+    magnitude: Float[Array, " obs"]
     # Shared by the transform and the likelihood. XLA drops it if neither reads it.
     _factor: AbstractFactor
 
@@ -47,11 +50,13 @@ class Problem(eqx.Module):
         present: Array,
         perturbations: Array | None,
         taper: Array | None = None,
+        magnitude: Array | None = None,
         _factor: object = None,  # the stale one, which `dataclasses.replace` passes
     ) -> None:
         self.S, self.s, self.X = S, s, X
         self.present, self.perturbations, self.taper = present, perturbations, taper
-        self._factor = factorize(S, s)
+        self.magnitude = jnp.zeros_like(s) if magnitude is None else magnitude
+        self._factor = factorize(S, s, self.magnitude)
 
     @property
     def factor(self) -> AbstractFactor:

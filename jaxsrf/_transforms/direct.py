@@ -43,7 +43,7 @@ class Direct(AbstractTransform):
         limit = 1e10 if S.dtype == jnp.float64 else 1e5
         w = dot(V, dot(inverse, problem.s))
         w += dot(T.T, dot(T, dot(S, problem.s - dot(w, S)) - w))  # D has lost digits of S
-        w = unless_swamped(w, S, problem.s - dot(w, S), T)
+        w = unless_swamped(w, S, problem.s - dot(w, S), problem.magnitude, T)
         return w, jnp.where(bound <= limit, T, jnp.nan)
 
 

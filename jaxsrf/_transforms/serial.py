@@ -51,7 +51,9 @@ class Serial(AbstractTransform):
         identity = identity_like(problem.S)
         start = jnp.zeros_like(identity[0]), identity
         w, T = lax.scan(assimilate, start, (problem.S.T, problem.s))[0]
-        return unless_swamped(w, problem.S, problem.s - dot(w, problem.S), T), T
+        return unless_swamped(
+            w, problem.S, problem.s - dot(w, problem.S), problem.magnitude, T
+        ), T
 
 
 def _with_tapered_gains(

@@ -65,11 +65,7 @@ class Stochastic(AbstractTransform):
         if self.sample_R:
             gain = self._sample_gain(S, E)
             return dot(problem.s, gain), LowRank(E - S, gain)
-        Z = factor.root()
-        if isinstance(Z, LowRank):
-            return factor.weights(), LowRank(E - S, factor.gain())
-        # I − SD⁻¹Sᵀ is ZᵀZ, and subtracting would cancel for accurate observations.
-        return factor.weights(), dot((Z + dot(Z, dot(S, E.T))).T, Z)
+        return factor.weights(), factor.perturbed(E)
 
     def _perturbations(self, problem: Problem) -> Float[Array, "members obs"]:
         assert problem.perturbations is not None

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from .._compute.compiling import compiled
 from .._compute.loops import select
 from .._compute.promotion import standard_promotion
 from .._inputs.arrays import MOST_MEMBERS, as_count, as_floats, concrete
@@ -289,7 +290,7 @@ class _TwinSource(AbstractSource):
         )
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(
     source: Any, key: PRNGKeyArray, view: View | None
 ) -> tuple[State, Array, Array, Ensemble]:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from .._compute.compiling import compiled
 from .._compute.promotion import standard_promotion
 from .._inputs.arrays import as_floats, widest_float
 from .._inputs.foreign import TRACING_ERRORS, advice_on_tracing
@@ -71,7 +72,7 @@ class AbstractSolvedModel(eqx.Module):
         return _advance_or_nan(cast_leaves(self, dtype), state, t0, t1, key)
 
 
-@eqx.filter_jit
+@compiled
 def _advance_or_nan(
     model: AbstractSolvedModel, state: State, t0: Array, t1: Array, key: PRNGKeyArray | None
 ) -> State:

@@ -33,3 +33,12 @@ def test_a_replaced_file_keeps_its_links_and_permissions(tmp_path):
 def test_a_folder_is_not_replaced(tmp_path):
     with pytest.raises(OSError, match="is a folder"):
         write(tmp_path, "text")
+
+
+def test_a_failed_write_names_the_file(tmp_path):
+    full = OSError(28, "No space left on device")
+    with (
+        pytest.raises(OSError, match=r"No space left.*results\.csv"),
+        atomic_path(tmp_path / "results.csv"),
+    ):
+        raise full

@@ -10,7 +10,13 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
-from jaxsrf.files import _resuming, load_checkpoint, resumable_run, resumable_study
+from jaxsrf.files import (
+    _journal,
+    _resuming,
+    load_checkpoint,
+    resumable_run,
+    resumable_study,
+)
 from tests.support.drift import (
     MODEL,
     ROWS,
@@ -119,8 +125,8 @@ def test_a_run_refuses_a_checkpoint_made_with_other_inputs(tmp_path):
 
 
 def test_a_large_checkpoint_waits_to_grow_before_it_is_written_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(_resuming, "_SMALL_BYTES", 0)
-    monkeypatch.setattr(_resuming, "_GROWTH", 2)
+    monkeypatch.setattr(_journal, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(_journal, "_GROWTH", 2)
     path, cycles = tmp_path / "run.ckpt", set()
     run = resumable_run(
         path,
@@ -173,3 +179,52 @@ def test_mistakes_are_refused_before_any_computing(tmp_path):
     with pytest.raises(ValueError, match="not a jaxsrf checkpoint"):
         resumable_run(path, **problem())
     assert path.read_text() == "my thesis"
+
+
+def _rain(args, x, t0, t1, key):
+    return 0.8 * x + args(t1)
+
+
+@pytest.mark.slow
+def test_a_record_and_its_input_that_have_grown_go_on_with_the_new_rows(tmp_path):
+    rng, path, reports = np.random.default_rng(0), tmp_path / "run.ckpt", []
+    rain, values, members = rng.random(9), rng.random((9, 1)), rng.random((3, 1))
+
+    def arguments(rows):
+        model = jax.tree_util.Partial(_rain, srf.Input(range(rows), rain[:rows]))
+        return (
+            srf.EnsembleFilter(model),
+            members,
+            srf.Observations(range(rows), values[:rows], 1),
+        )
+
+    save = srf.Save(every=2)
+    resumable_run(path, *arguments(5), save=save)
+    run = resumable_run(
+        path, *arguments(9), save=save, progress=lambda n, _: reports.append(n)
+    )
+    assert reports == [5, 6, 9]
+    assert_identical(run, srf.run_filter(*arguments(9), save=save))
+    values[2] += 1
+    with pytest.raises(ValueError, match="data has changed"):
+        resumable_run(path, *arguments(9), save=save)
+
+
+def test_a_second_job_on_one_checkpoint_is_refused(tmp_path):
+    def start_another(done, total):
+        resumable_run(tmp_path / "run.ckpt", **problem())
+
+    with pytest.raises(BlockingIOError, match=r"Another job is using .*run\.ckpt"):
+        resumable_run(tmp_path / "run.ckpt", **problem(), every=1, progress=start_another)
+
+
+@pytest.mark.slow
+def test_a_small_study_is_saved_as_time_passes(tmp_path, monkeypatch):
+    monkeypatch.setattr(_resuming, "_MOST_SECONDS", 0)
+    with pytest.raises(KeyboardInterrupt):
+        resumable_study(tmp_path / "study.ckpt", **study_problem(), progress=stop_at(1))
+    assert (
+        0
+        < len(load_checkpoint(tmp_path / "study.ckpt").rmse)
+        < study_problem()["realizations"]
+    )

@@ -48,8 +48,8 @@ def test_an_external_program_supplies_forecasts_and_predictions():
             filt.forecast(state, t), obs, R, predicted=members @ H.T, ensemble=members
         )
     assert_allclose(info.mean, exact(ENSEMBLE, DATA).filtered_state[:, -1], atol=1e-10)
-    with pytest.raises(ValueError, match=r"ensemble has shape \(5, 3\)"):
-        filt.assimilate(state, obs, R, H, ensemble=members[:5])
+    with pytest.raises(ValueError, match=r"ensemble has members of shape \(2,\)"):
+        filt.assimilate(state, obs, R, H, ensemble=members[:, :2])
     members[3, 1] = np.nan
     with pytest.raises(ValueError, match="Member 3"):
         filt.assimilate(state, obs, R, H, ensemble=members)

@@ -100,8 +100,8 @@ def test_its_forecast_has_gaussian_quantiles():
     filt = srf.KalmanFilter(stay, 0.5, covariance=1.0)
     ahead = srf.forecast(filt, filt.init([[1.0], [3.0]], 0), [2.0, 6.0], quantiles=[0.975])
     assert_allclose(ahead.quantiles[:, 0, 0], 2 + 1.959964 * np.sqrt([2, 4]), rtol=1e-6)
-    with pytest.raises(ValueError, match="A forecast of observations needs an ensemble"):
-        srf.forecast(filt, ahead.state, [7.0], R=1.0)
+    read = srf.forecast(filt, ahead.state, [7.0], R=1.0, quantiles=[0.975])
+    assert_allclose(read.obs_quantiles[0, 0], 2 + 1.959964 * np.sqrt(5.5), rtol=1e-6)
 
 
 def test_members_from_outside_bring_their_own_covariance():

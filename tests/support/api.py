@@ -43,7 +43,7 @@ def _members(cls):
     fields = (
         [f.name for f in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
     )
-    inherited = dir(tuple) if issubclass(cls, tuple) else ()
+    inherited = [x for base in (tuple, Warning) if issubclass(cls, base) for x in dir(base)]
     return {
         name: None if name in fields else getattr(cls, name)
         for name in sorted({*fields, *dir(cls)} - {*inherited})
@@ -94,6 +94,8 @@ class _Named(str):
 def _constructor(value):
     if not inspect.isclass(value):
         return value
+    if issubclass(value, Warning):
+        return None
     return value.__new__ if issubclass(value, tuple) else value.__init__
 
 

@@ -1,0 +1,84 @@
+"""Accurate observations and large means, against the Kalman equations in 100 digits."""
+
+import decimal
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsrf as srf
+from benchmarks.net.cases import Case, Shape
+from benchmarks.net.exact import DIGITS
+from benchmarks.net.methods import METHODS
+from benchmarks.net.outcomes import outcomes
+
+_SMALL = Shape(8, 5, 7, np.float32, matrix=False, correlated=False)
+_NARROW = Shape(12, 5, 8, np.float64, matrix=True, correlated=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        ("etkf", _SMALL),
+        ("etkf", _NARROW),
+        ("serial", _SMALL),
+        ("stochastic", _NARROW._replace(correlated=False)),
+        *(
+            pytest.param(name, shape, marks=pytest.mark.slow)
+            for name, shape in [
+                ("direct", _SMALL),
+                ("ienkf", _NARROW),
+                ("square-root-noise", _SMALL),
+                ("kalman", _NARROW),
+                ("smoother", _NARROW),
+                ("window", _SMALL),
+                ("gradient", _SMALL._replace(dtype=np.float64)),
+            ]
+        ),
+    ],
+)
+def test_random_problems_are_right_or_flagged(name, shape):
+    found = list(outcomes(name, shape, 40))
+    assert [x for x in found if x.is_silent_error] == []
+    assert sum(x.error <= 0.01 for x in found) >= 20
+
+
+def one_accurate(dtype, variance):
+    rng = np.random.default_rng(0)
+    R = np.append(variance, np.ones(23))
+    ensemble, values = rng.normal(size=(20, 24)), rng.normal(size=(1, 24))
+    return Case(
+        *(x.astype(dtype) for x in (ensemble, values, R)), np.arange(24), *[None] * 3
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "etkf",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("local", "mlef", "gradient")),
+    ],
+)
+@pytest.mark.parametrize(("dtype", "variance"), [(np.float32, 1e-8), (np.float64, 1e-18)])
+def test_one_very_accurate_observation_spoils_nothing(name, dtype, variance):
+    case = one_accurate(dtype, variance)
+    with decimal.localcontext(DIGITS):
+        right = METHODS[name].answer(case)
+    mean, spread = jax.jit(METHODS[name].run)(case)
+    assert np.max(abs(mean - right.mean) / np.sqrt(right.variance)) < 0.01
+    if spread is not None:
+        assert_allclose(spread, np.sqrt(right.variance), rtol=0.01)
+
+
+def test_accurate_instruments_that_contradict_each_other_are_flagged():
+    ensemble = np.random.default_rng(0).normal(size=(8, 5)).astype(np.float32)
+    with pytest.raises(ValueError, match="standard deviations from its mean"):
+        srf.analysis(ensemble, [1.0, -1.0], [1e-8, 3e-8], observe=[0, 0])
+
+
+def test_an_observation_finer_than_the_members_digits_is_flagged():
+    ensemble = 1e6 + np.arange(8, dtype=np.float32)[:, None] / 16
+    filt = srf.EnsembleFilter(None)
+    with pytest.warns(srf.FilterWarning, match=r"observation 0\): rounding would decide"):
+        filt.assimilate(filt.init(ensemble, 0), [1e6], 1e-4)
