@@ -46,6 +46,7 @@ nav:
       - inflation.md
       - localization.md
       - smoothing.md
+      - hindcasts.md
       - nonlinear.md
       - divergence.md
   - Studies and tuning:

@@ -1,4 +1,4 @@
-"""Choose the settings of examples/catchment.py on the Leaf River's years before October 1957.
+"""Choose the settings of examples/catchment.py on the Leaf River before October 1957.
 
 The record is not shipped. It is a daily CSV with the columns date, flow (m³/s), evaporation
 and rain (mm), from the examples of SPOTPY (Houska et al. 2015). No later row is used here:
@@ -13,14 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.scipy.special import logit
 
 import jaxsrf as srf
 from examples import catchment
 
 FIRST_VERIFIED = np.datetime64("1957-10-01")
 SPIN_UP, MEMBERS = 65, 100
-MM_A_DAY = 86.4 / 1944
-_START = {"most": 400.0, "shape": 0.3, "share": 0.9, "slow_rate": 0.02, "rate": 0.45}
+_CONSTANTS = {"most": 400.0, "shape": 0.3, "share": 0.9, "slow_rate": 0.02, "rate": 0.45}
+_UPPER = dict.fromkeys(_CONSTANTS, 1.0) | {"most": 1000.0, "shape": 2.0}
+_ERRORS = {"rain": 0.3, "stores": np.array([0.03, *[0.2] * 4]), "gauge": 0.05, "floor": 0.2}
 
 
 def day(args: dict[str, Any], state: Any, t0: Any, t1: Any, key: Any) -> Any:
@@ -41,27 +43,6 @@ def minimize(loss: Callable[..., Any], start: Any, steps: int, rate: float) -> A
     for key in jax.random.split(jax.random.key(0), steps):
         free, memory = step(free, memory, key)
     return free
-
-
-def fit_constants(record: srf.Observations) -> dict[str, float]:
-    """Least squares on the flow of a free run."""
-    (flow, evaporation, rain), times = record.values.T, record.times
-    inputs = {"rain": srf.Input(times, rain), "evaporation": srf.Input(times, evaporation)}
-    upper = dict.fromkeys(_START, 1.0) | {"most": 1000.0, "shape": 2.0}
-
-    def natural(free: dict[str, Any]) -> dict[str, Any]:
-        return {name: upper[name] * jax.nn.sigmoid(x) for name, x in free.items()}
-
-    def loss(free: dict[str, Any], _: Any) -> Any:
-        def step(state: Any, t: Any) -> Any:
-            state = day(natural(free) | inputs, state, t - 1, t, None)
-            return state, catchment.observe(state, natural(free))
-
-        start = jnp.array([float(centre) for centre, _ in catchment.initial.values()])
-        return jnp.mean((jax.lax.scan(step, start, times)[1] - flow)[SPIN_UP:] ** 2)
-
-    start = {name: jax.scipy.special.logit(x / upper[name]) for name, x in _START.items()}
-    return jax.tree.map(float, natural(minimize(loss, start, 1500, 0.1)))
 
 
 def forecasts(
@@ -86,35 +67,35 @@ def forecasts(
     return srf.hindcast(filt, ensemble, data, [1, 2, 3], key=key, burn_in=SPIN_UP)
 
 
-def fit_errors(record: srf.Observations, constants: Any, steps: int) -> dict[str, Any]:
-    """The errors that give the least CRPS and RMSE, in relative terms, over the three leads."""
+def fit(record: srf.Observations, steps: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The constants and errors with the least product of CRPS and RMSE over the leads."""
 
-    def loss(logs: Any, key: Any) -> Any:
-        scores = forecasts(record, constants, jax.tree.map(jnp.exp, logs), key)
+    def natural(free: Any) -> Any:
+        constants = {name: _UPPER[name] * jax.nn.sigmoid(x) for name, x in free[0].items()}
+        return constants, jax.tree.map(jnp.exp, free[1])
+
+    def loss(free: Any, key: Any) -> Any:
+        scores = forecasts(record, *natural(free), key)
         return jnp.sum(jnp.log(scores.crps) + jnp.log(scores.rmse))
 
-    stores = jnp.array([0.03, 0.2, 0.2, 0.2, 0.2])
-    start = {"rain": 0.3, "stores": stores, "gauge": 0.05, "floor": 0.2}
-    return jax.tree.map(jnp.exp, minimize(loss, jax.tree.map(jnp.log, start), steps, 0.15))
+    constants = {name: logit(x / _UPPER[name]) for name, x in _CONSTANTS.items()}
+    return natural(minimize(loss, (constants, jax.tree.map(jnp.log, _ERRORS)), steps, 0.15))
 
 
 def main() -> None:
     """Print the settings, and their scores on the years that chose them."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", help="the record")
-    parser.add_argument(
-        "--steps", type=int, default=60, help="of the search for the errors"
-    )
+    parser.add_argument("--steps", type=int, default=60, help="of the search")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     columns = ["flow", "evaporation", "rain"]
     record = srf.read_observations(options.path, R=1.0, columns=columns, time_unit="days")
     rows = int((FIRST_VERIFIED - np.datetime64(record.origin)) / np.timedelta64(1, "D"))
     print(f"The first {rows} rows choose the settings.")
-    print(constants := fit_constants(record[:rows]), flush=True)
-    errors = fit_errors(record[:rows], constants, options.steps)
-    print(jax.tree.map(lambda x: np.round(x, 4).tolist(), jax.device_get(errors)))
-    print(forecasts(record[:rows], constants, errors, jax.random.key(1)))
+    settings = fit(record[:rows], options.steps)
+    print(jax.tree.map(lambda x: np.round(x, 4).tolist(), jax.device_get(settings)))
+    print(forecasts(record[:rows], *settings, jax.random.key(1)))
 
 
 if __name__ == "__main__":

@@ -107,8 +107,8 @@ class SquareRootNoise(_AbstractWhiteNoise):
         X ← (I + BBᵀ)^½ X        B = (Xᵀ)⁺ Q^½
 
     The covariance gains exactly the part of Q within the ensemble's span. That is all of
-    it when the members outnumber the variables; the rest is dropped. It spoils covariances across
-    time, so the smoother refuses it. `variance` is as in `SampledNoise`.
+    it when the members outnumber the variables; the rest is dropped. It spoils covariances
+    across time, so the smoother refuses it. `variance` is as in `SampledNoise`.
     """
 
     def increments(

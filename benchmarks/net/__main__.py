@@ -64,7 +64,8 @@ def main() -> None:
         calm = [x for x in every if x.shape.dtype is dtype and x.ratio < _CALM[dtype]]
         flagged = sum(np.isnan(x.error) for x in calm)
         print(
-            f"{dtype.__name__}, variance/R below {_CALM[dtype]:.0e}: {flagged} of {len(calm)} flagged."
+            f"{dtype.__name__}, variance/R below {_CALM[dtype]:.0e}: {flagged} of "
+            f"{len(calm)} flagged."
         )
     for x in (silent := [x for x in every if x.is_silent_error]):
         print(

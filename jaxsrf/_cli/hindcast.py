@@ -72,8 +72,8 @@ def hindcast(
     choices = Choices(**options)
     written = {"--output": output, "--forecasts": forecasts, "--plot": plot}
     check_destinations(written, choices.source, choices.model)
-    for path in filter(None, (output, forecasts)):
-        check_results_path(path)
+    for results in filter(None, (output, forecasts)):
+        check_results_path(results)
     setup = load(choices)
     filt, experiment = setup.filter(transform, inflation), setup.experiment
     with progress_bar("Forecasting"):

@@ -241,7 +241,7 @@ BUILT_IN: dict[str, Callable[[srf.Observations], Description]] = {
 def find_model(
     name: str,
 ) -> tuple[Callable[[srf.Observations], Description], dict[str, float]]:
-    """The model that --model names, given its record; and its inputs' relative deviations."""
+    """The model that --model names, given its record; and its inputs' deviations."""
     if (spelled := name.lower().replace("_", "-")) in BUILT_IN:
         return BUILT_IN[spelled], {}
     if not name.endswith(".py"):

@@ -40,8 +40,9 @@ def read_record(
     for name, j in found.items():
         if np.isnan(values[:, j]).any():
             raise ValueError(
-                f"The input {name!r} is missing in row {np.isnan(values[:, j]).argmax() + 1} of "
-                f"the data in {path}, but the model needs it in every row."
+                f"The input {name!r} is missing in row "
+                f"{np.isnan(values[:, j]).argmax() + 1} of the data in {path}, but the "
+                "model needs it in every row."
             )
     rest = [j for j in range(len(columns)) if j not in found.values()]
     if not rest:
@@ -106,8 +107,8 @@ def as_observed_by(
     for option in "deviation", "variance", "relative_deviation":
         if len(numbers := getattr(choices, option) or [0]) not in (1, len(columns)):
             raise ValueError(
-                f"--{option.replace('_', '-')} has {len(numbers)} numbers, but needs one, or "
-                f"one for each column: {listed(columns)}."
+                f"--{option.replace('_', '-')} has {len(numbers)} numbers, but needs one, "
+                f"or one for each column: {listed(columns)}."
             )
     R: Any = np.squeeze(choices.variance or np.square(choices.deviation or 0.0))
     if choices.relative_deviation is not None:

@@ -70,7 +70,7 @@ class Setup:
     def first_realization(
         self, filt: srf.EnsembleFilter, members: int | None, seed: int
     ) -> tuple[Any, srf.Observations, Any, Any]:
-        """The truth, record, members and key with which a study of this seed would start."""
+        """The truth, record, members and key that a study of this seed starts with."""
         experiment, members = self.experiment, members or self.members
         if isinstance(experiment, srf.Twin):
             return experiment.simulate(jax.random.key(seed), members)
@@ -187,6 +187,7 @@ def _of_record(choices: Choices, path: Path) -> Setup:
         burn_in=choices.burn_in or 0,
     )
     return Setup(
-        choices, experiment, model.build_model(inputs), model.variables, model.build_bounds(),
-        model.model_noise, model.localization, is_ring=model.label == "lorenz96",
+        choices, experiment, model.build_model(inputs), model.variables,
+        model.build_bounds(), model.model_noise, model.localization,
+        is_ring=model.label == "lorenz96",
     )  # fmt: skip

@@ -156,8 +156,8 @@ def _sweep(
     filt = setup.filter(transform, factors[0])
     with progress_bar("Sweep") as progress:
         result = srf.sweep(
-            filt, setup.experiment, values=list(factors), members=sizes, where=_state_inflation,
-            progress=progress, **shared,
+            filt, setup.experiment, values=list(factors), members=sizes,
+            where=_state_inflation, progress=progress, **shared,
         )  # fmt: skip
     points = [{"inflation": p.values[0], **summarize(p.study)} for p in result.points]
     report(as_json, {"points": points}, result)

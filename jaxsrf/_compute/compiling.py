@@ -20,7 +20,7 @@ _QUICK = {
 
 
 def compiled(function: Function) -> Function:
-    """`equinox.filter_jit`, whose function gets JAX's arrays under `jax.disable_jit` too."""
+    """`equinox.filter_jit`, which hands on JAX's arrays under `jax.disable_jit` too."""
 
     @functools.wraps(function)
     def with_arrays(*args: Any) -> Any:

@@ -1,4 +1,4 @@
-"""JAX's usual broadcasting and type promotion, whatever a user has chosen for their code."""
+"""JAX's usual broadcasting and type promotion, whatever a user has chosen."""
 
 import functools
 from collections.abc import Callable

@@ -67,7 +67,7 @@ class StateEstimate(eqx.Module):
         return cls(mean, spread, ensemble=ensemble, weights=weights, **fields)
 
     def beside(self, withheld: Self) -> Self:
-        """With the innovations of observations that were only evaluated, at a weight of 0."""
+        """With the innovations of withheld observations, at a weight of 0."""
         own, other = self.innovations, withheld.innovations
         if own is None or other is None:
             return self

@@ -53,7 +53,7 @@ def warn_of_faults(view: View | None, end: FilterState, start: FilterState) -> N
             warn(
                 f"The spread of constants{jax.tree_util.keystr(path)} has collapsed, from "
                 f"{before.std(axis=0).min():.2g} to {now.std(axis=0).min():.2g}, so it has "
-                "stopped learning and is less sure than that. Inflate the constants too, as "
-                "in inflation=Augmented(1.02, 1.02), or give them model_noise.",
+                "stopped learning and is less sure than that. Inflate the constants too, "
+                "as in inflation=Augmented(1.02, 1.02), or give them model_noise.",
                 FilterWarning,
             )

@@ -237,9 +237,9 @@ def _check_replaces(ensemble: Ensemble, old: Ensemble, view: View | None) -> Non
         if lost is not None and lost.any():
             name = "ensemble" + jax.tree_util.keystr(path)
             raise ValueError(
-                f"Entry {np.argwhere(lost)[0].tolist()} of {name} is NaN in every member, but "
-                "was not masked before, so the forecast has failed there. If the mask has "
-                "changed, start afresh with filt.init."
+                f"Entry {np.argwhere(lost)[0].tolist()} of {name} is NaN in every member, "
+                "but was not masked before, so the forecast has failed there. If the mask "
+                "has changed, start afresh with filt.init."
             )
 
 

@@ -73,8 +73,8 @@ def check_is_real(array: Any, source: str) -> None:
     """Raise if a user's function returned complex numbers where real ones are needed."""
     if jnp.iscomplexobj(array):
         raise TypeError(
-            f"{source} must return real numbers, but returned {jnp.result_type(array)}. Take "
-            "the real part yourself, or keep the two parts as separate entries."
+            f"{source} must return real numbers, but returned {jnp.result_type(array)}. "
+            "Take the real part yourself, or keep the two parts as separate entries."
         )
 
 

@@ -52,6 +52,6 @@ def advice_on_tracing(name: str) -> Iterator[None]:
         raise TypeError(
             f"JAX cannot trace {name}. Use jax.numpy in place of numpy or math, and "
             "jnp.where in place of if. Convert a SciPy matrix with "
-            "jax.experimental.sparse.BCOO.from_scipy_sparse. To keep a program outside JAX, "
-            "give its results to filt.assimilate as ensemble= or predicted=."
+            "jax.experimental.sparse.BCOO.from_scipy_sparse. To keep a program outside "
+            "JAX, give its results to filt.assimilate as ensemble= or predicted=."
         ) from error

@@ -90,7 +90,7 @@ def _at_site(
         present,
         None if draws is None else (draws.T[near] * present[:, None]).T,
         taper,
-        shared.magnitude[near] * scale,
+        magnitude=shared.magnitude[near] * scale,
     )
     observed = (shared.present if transform.acts_everywhere else present).any()
     return solve(transform, local, shared.key, observed).increments(own).T

@@ -142,14 +142,15 @@ class Localization(AbstractLocalization):
             not self._moving or len(self._times) != len(observed)
         ):
             raise ValueError(
-                f"obs_times has {len(self._times)} times, but needs one for each entry of a "
-                f"PerTime obs_coords, which has {len(observed) * self._moving}."
+                f"obs_times has {len(self._times)} times, but needs one for each entry of "
+                f"a PerTime obs_coords, which has {len(observed) * self._moving}."
             )
         if (reached := self._networks.reached) is not None:
             unit = " On a Sphere it is in kilometres." * isinstance(self.domain, Sphere)
             warn(
-                f"{np.sum(~reached)} of {reached.size} observations lie over {2 * limits[0]:g} "
-                f"from every variable, and so are left out. Check half_width.{unit}"
+                f"{np.sum(~reached)} of {reached.size} observations lie over "
+                f"{2 * limits[0]:g} from every variable, and so are left out. Check "
+                f"half_width.{unit}"
             )
 
     @property
@@ -269,8 +270,8 @@ def _check_counted(networks: int, cycles: int, rows: int) -> None:
         )
     if rows == cycles < networks:
         warn(
-            f"The filter starts from the first of {networks} entries of obs_coords, which is "
-            "wrong if it starts later than they do. Give the Localization obs_times."
+            f"The filter starts from the first of {networks} entries of obs_coords, which "
+            "is wrong if it starts later than they do. Give the Localization obs_times."
         )
 
 

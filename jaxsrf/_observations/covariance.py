@@ -37,8 +37,8 @@ class RelativeError(eqx.Module):
                 known is None or np.all((known >= 0) & (known < np.inf))
             ):
                 raise ValueError(
-                    f"RelativeError's {name} must be zero or more, in one number or one for "
-                    f"each observation, but is {part}."
+                    f"RelativeError's {name} must be zero or more, in one number or one "
+                    f"for each observation, but is {part}."
                 )
 
     def variances(self, values: Any) -> Any:
@@ -113,8 +113,8 @@ def as_covariance(
 def _check_relative(R: RelativeError, values: Any, name: str, observe: Any) -> None:
     if isinstance(observe, LogScale):
         raise ValueError(
-            "R is a RelativeError, but under LogScale every error is relative already. Pass "
-            "the variance of the logarithm."
+            "R is a RelativeError, but under LogScale every error is relative already. "
+            "Pass the variance of the logarithm."
         )
     for part in R.fraction, R.floor:
         _check_shape(part.shape, values.shape[-1], name)
@@ -123,8 +123,8 @@ def _check_relative(R: RelativeError, values: Any, name: str, observe: Any) -> N
         bad = RelativeError(*known[:2]).variances(known[2]) == 0
         if bad.any():
             raise ValueError(
-                f"{first_entry('The value', np.asarray(values), bad)}, so its RelativeError "
-                "is zero. Give that a floor."
+                f"{first_entry('The value', np.asarray(values), bad)}, so its "
+                "RelativeError is zero. Give that a floor."
             )
 
 

@@ -76,7 +76,7 @@ class Observation(eqx.Module):
         return cls(values, error, observe, view, predicted, period=period)
 
     def under(self, bounds: Any) -> Self:
-        """Where these bounds make a variable an angle, so is an observation by its index."""
+        """With each observation by index an angle, if these bounds make it one."""
         if not has_bounds(bounds, Angle) or self.predicted is not None:
             return self
         if not (self.observe is None or is_indices(self.observe)):
@@ -125,7 +125,8 @@ class Observation(eqx.Module):
             predicted = predict(self.observe, ensemble, self.values.dtype, self.view)
             if predicted.shape[1:] != self.values.shape:
                 raise ValueError(
-                    f"observe gives shape {predicted.shape[1:]}, but obs {self.values.shape}."
+                    f"observe gives shape {predicted.shape[1:]}, but obs "
+                    f"{self.values.shape}."
                 )
             predicted = to_error_scale(self.observe, predicted)
         if self.period is None:

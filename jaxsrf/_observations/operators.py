@@ -34,8 +34,9 @@ class AbstractScale(eqx.Module):
             )
         if isinstance(self.observe, AbstractScale):
             raise TypeError(
-                f"{type(self).__name__} wraps {type(self.observe).__name__}, but takes a plain "
-                "operator. Take any logarithms in the operator and the values instead."
+                f"{type(self).__name__} wraps {type(self.observe).__name__}, but takes a "
+                "plain operator. Take any logarithms in the operator and the values "
+                "instead."
             )
 
 
@@ -129,8 +130,8 @@ def check_scale(observe: Any, values: Any, name: str) -> None:
         return
     if observe.where.shape not in ((), values.shape[-1:]):
         raise ValueError(
-            f"{type(observe).__name__}.where has {len(observe.where)} entries but {name} has "
-            f"{values.shape[-1]} values."
+            f"{type(observe).__name__}.where has {len(observe.where)} entries but {name} "
+            f"has {values.shape[-1]} values."
         )
     known, where = concrete(values), concrete(observe.where)
     if not isinstance(observe, LogScale):

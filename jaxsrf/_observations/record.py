@@ -189,8 +189,8 @@ def _as_use(use: Any, shape: tuple[int, ...]) -> Any:
     use = as_numbers(use, "use")
     if use.dtype != bool or use.shape not in (shape, shape[1:]):
         raise ValueError(
-            f"use has dtype {use.dtype} and shape {use.shape}, but must hold booleans of shape "
-            f"{shape[1:]} or {shape}."
+            f"use has dtype {use.dtype} and shape {use.shape}, but must hold booleans of "
+            f"shape {shape[1:]} or {shape}."
         )
     return use & np.ones(shape, bool)
 

@@ -46,7 +46,7 @@ def _variables(function: Any) -> list[Any]:
         found = inspect.getclosurevars(function)
     except ValueError:  # one is not yet assigned
         return []
-    values = found.nonlocals | found.globals
+    values = {**found.nonlocals, **found.globals}
     return [function.__defaults__, *(values[name] for name in sorted(values))]
 
 

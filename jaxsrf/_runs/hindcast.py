@@ -60,8 +60,9 @@ def hindcast(
     filt, state, feed, _ = prepare_run(filt, ensemble, data, t0, key, None, None)
     if isinstance(without_scale(data.observe), PerTime):
         warn(
-            "observe is PerTime, so a column may mix quantities, which spoils its persistence "
-            "and efficiency. Give each quantity a column of its own, as names do in long form."
+            "observe is PerTime, so a column may mix quantities, which spoils its "
+            "persistence and efficiency. Give each quantity a column of its own, as names "
+            "do in long form."
         )
     last = len(feed.times) - 1
     rising = sorted({as_count(x, "A lead", 1, last) for x in np.ravel(leads).tolist()})
@@ -138,12 +139,12 @@ def _filtered(check: _Verifier, state: FilterState, series: bool) -> tuple[Any, 
     """The filter's last state, the sums of its forecasts' errors, and any forecasts."""
     filt, feed, leads = check.filt, check.feed, np.array(check.leads)
 
-    def ahead(state: FilterState, target: Array) -> tuple[FilterState, Array]:
+    def ahead(state: FilterState, target: Array) -> tuple[FilterState, Predictive]:
         t = feed.times[jnp.minimum(target, len(feed.times) - 1)]
         state = steps.forecast(filt, state, t)
         return state, check.predictive(state, target)._replace(observe=None)
 
-    def verify(found: Predictive, target: Array, lead: Array) -> Any:
+    def verify(found: Predictive, target: Array, lead: Any) -> Any:
         counted = check.counted(target, lead)
         found = found._replace(observe=check.row(target).observe)
         kept = (found.mean, found.quantiles(check.levels)) if series else None
@@ -186,7 +187,7 @@ def _persistence(check: _Verifier) -> tuple[_Errors, Array, Array]:
     values, leads = jnp.asarray(check.feed.rows.values), np.array(check.leads)
     centre = jnp.nan_to_num(jnp.nanmean(values, axis=0))
 
-    def verify(last: Array, target: Array, lead: Array) -> Any:
+    def verify(last: Array, target: Array, lead: Any) -> Any:
         value, period = jnp.nan_to_num(values[target]), check.row(target).period
         miss = value - (last if period is None else nearest(last, period, value))
         terms = (
@@ -216,7 +217,7 @@ def _hindcast(
     filt: AbstractFilter,
     state: FilterState,
     feed: AbstractFeed,
-    burn_in: Array,
+    burn_in: Any,
     leads: tuple[int, ...],
     band: float,
     series: bool,

@@ -25,7 +25,7 @@ _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 class Predictive(NamedTuple):
-    """An even mixture of Gaussians on the errors' scale: one for each member, or just one."""
+    """An even mixture of Gaussians on the errors' scale: one a member, or just one."""
 
     centres: Float[Array, "members obs"]
     spread: Float[Array, " obs"]  # of the state within each Gaussian, so 0 for members

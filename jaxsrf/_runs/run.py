@@ -53,7 +53,8 @@ def run_filter(
             hold a window's rows side by side.
 
     A failure does not raise, since one of a batch must not stop the rest: check
-    `run.status.ok`. A lone run outside `jit` also warns. Reverse derivatives need memory of order √T.
+    `run.status.ok`. A lone run outside `jit` also warns. Reverse derivatives need memory of
+    order √T.
     """
     filt, state, feed, save = prepare_run(
         filt, ensemble, data, t0, key, save, analysis_times

@@ -149,7 +149,7 @@ def periods_of_array(bounds: Any) -> Float[Array, " state"]:
 
 
 def stranded(bound: Bound | None, members: Array) -> Bool[Array, "members ..."]:
-    """The members that the logarithm or logit puts far from the rest, to ruin an analysis."""
+    """The members whose logarithm or logit lies so far out as to ruin an analysis."""
     if not isinstance(bound, AbstractRange) or isinstance(bound, Real) or len(members) < 3:
         return jnp.zeros(members.shape, bool)
     free = bound._unconstrain(lax.stop_gradient(members)) * getattr(bound, "scale", 1)
@@ -193,7 +193,8 @@ def check_within_bounds(bounds: Any, ensemble: Ensemble) -> None:
     except ValueError as error:
         raise ValueError(
             f"bounds is {bounds}, which does not mirror the state "
-            f"{jax.tree.structure(ensemble)}: {error}. Use None for the parts without bounds."
+            f"{jax.tree.structure(ensemble)}: {error}. Use None for the parts without "
+            "bounds."
         ) from None
     faults = {
         outside: "but must be {}",

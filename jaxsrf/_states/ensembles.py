@@ -183,7 +183,7 @@ def ensemble_spread(ensemble: Ensemble) -> State:
 def ranked_probability_score(
     members: Float[Array, "members n"], value: Float[Array, " n"]
 ) -> Float[Array, " n"]:
-    """The CRPS of each column: the mean miss, less half the mean distance between members."""
+    """Each column's CRPS: the mean miss, less half the mean distance between members."""
     m, misses = len(members), members - value
     ranks = jnp.arange(1 - m, m, 2, dtype=members.dtype)[:, None]
     return (
@@ -283,9 +283,9 @@ def warn_of_counters(state: Any, name: str) -> None:
     whole = [name + jax.tree_util.keystr(path) for path in kinds if kinds[path] in "iub"]
     if whole and "f" in kinds.values():
         warn(
-            f"{', '.join(whole)} holds whole numbers, which become floats and get analysed, "
-            "inflated and perturbed. To carry a counter or a flag unchanged, leave it out "
-            "with view=View(get). Otherwise make it a float."
+            f"{', '.join(whole)} holds whole numbers, which become floats and get "
+            "analysed, inflated and perturbed. To carry a counter or a flag unchanged, "
+            "leave it out with view=View(get). Otherwise make it a float."
         )
 
 

@@ -29,7 +29,8 @@ class Place(eqx.Module):
     @classmethod
     def unknown(cls) -> Self:
         """No place, as arrays that a loop can carry."""
-        return cls(*jnp.full(3, -1, jnp.int32), jnp.zeros((), widest_float()))
+        none = jnp.int32(-1)
+        return cls(none, none, none, jnp.zeros((), widest_float()))
 
     @classmethod
     def of(

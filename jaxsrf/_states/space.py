@@ -48,7 +48,7 @@ class Space(NamedTuple):
             return ensemble
         return self._constrained(in_view(self.view, ensemble), ensemble, AbstractProjection)
 
-    def _constrained(self, seen: Ensemble, whole: Ensemble, kind: type) -> Ensemble:
+    def _constrained(self, seen: Ensemble, whole: Ensemble, kind: Any) -> Ensemble:
         def constrain(bound: Any, x: Array) -> Array:
             return (
                 bound._constrain(x) if bound is not None and isinstance(bound, kind) else x

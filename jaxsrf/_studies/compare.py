@@ -111,8 +111,8 @@ def compare(
             )
         if check_experiment and len({study.experiment, base.experiment} - {None}) > 1:
             raise ValueError(
-                f"{name!r} and {baseline!r} ran on different experiments, so they cannot be "
-                "paired. If the two share their truths, pass check_experiment=False."
+                f"{name!r} and {baseline!r} ran on different experiments, so they cannot "
+                "be paired. If the two share their truths, pass check_experiment=False."
             )
         if name != baseline:
             both = ~(study.diverged | base.diverged)

@@ -60,8 +60,9 @@ def choose_batch_size(
     """How many of `count` realizations each device takes at once."""
     if each.cycle > (memory := device_bytes(mesh.devices.flat[0])) / _FEWEST_COPIES:
         raise ValueError(
-            f"members is too large: one realization needs over {_FEWEST_COPIES * each.cycle / 1e9:.3g} GB, "
-            f"but the device has {memory / 1e9:.3g}."
+            "members is too large: one realization needs over "
+            f"{_FEWEST_COPIES * each.cycle / 1e9:.3g} GB, but the device has "
+            f"{memory / 1e9:.3g}."
         )
     share = -(-count // mesh.size)
     if requested is not None:

@@ -29,7 +29,8 @@ class Problem(eqx.Module):
             without a key. Each belongs to its observation, so local solves agree.
         taper: `(p,)` each observation's weight at this site, for a transform that
             `tapers_gain`. Otherwise None, and any taper is already in `S` and `s`.
-        magnitude: `(p,)` the size of each whitened mean prediction, which sets its rounding.
+        magnitude: `(p,)` the size of each whitened mean prediction, which sets its
+            rounding.
     """
 
     S: Float[Array, "members obs"]
@@ -50,8 +51,8 @@ class Problem(eqx.Module):
         present: Array,
         perturbations: Array | None,
         taper: Array | None = None,
-        magnitude: Array | None = None,
         _factor: object = None,  # the stale one, which `dataclasses.replace` passes
+        magnitude: Array | None = None,
     ) -> None:
         self.S, self.s, self.X = S, s, X
         self.present, self.perturbations, self.taper = present, perturbations, taper

@@ -96,14 +96,15 @@ def to_dataset(
     xarray = import_extra("xarray", "files")
     if not isinstance(result, Result):
         raise TypeError(
-            f"result must be a Run, Forecast, Study or Hindcast, but is a {type(result).__name__}."
+            "result must be a Run, Forecast, Study or Hindcast, but is a "
+            f"{type(result).__name__}."
         )
     if not isinstance(data, Observations | None):
         raise TypeError(
             f"data must be Observations or None, but is a {type(data).__name__}."
         )
     if isinstance(result, Hindcast):
-        along = result.status.cause[..., None]
+        along: Any = result.status.cause[..., None]
     else:
         along = result.diverged if isinstance(result, Study) else result.times
     if (
@@ -116,7 +117,8 @@ def to_dataset(
         )
     if names is not None and isinstance(result, Study | Hindcast | HindcastSeries):
         raise ValueError(
-            f"names labels a state's variables, but a {type(result).__name__} has only scores."
+            f"names labels a state's variables, but a {type(result).__name__} has only "
+            "scores."
         )
     if isinstance(result, Study):
         outer, (series, coords, attrs) = "realization", _of_study(result)

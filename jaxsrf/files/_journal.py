@@ -57,15 +57,15 @@ class Journal:
         for name in changed:
             if name not in unknown:
                 raise ValueError(
-                    f"{self._path} was made with other inputs: {_WORDS.get(name, name)} has "
-                    f"changed. {_ADVICE}"
+                    f"{self._path} was made with other inputs: {_WORDS.get(name, name)} "
+                    f"has changed. {_ADVICE}"
                 )
         if changed:
             what = " or ".join(_WORDS.get(name, name) for name in changed)
             warn(
-                f"{self._path} was made with another version of jaxsrf or JAX, or on another "
-                f"accelerator. The {self._job} goes on, but an edit to {what} could not be "
-                "noticed."
+                f"{self._path} was made with another version of jaxsrf or JAX, or on "
+                f"another accelerator. The {self._job} goes on, but an edit to {what} "
+                "could not be noticed."
             )
 
     def is_due(self, piece: Any) -> bool:

@@ -1,4 +1,4 @@
-"""A dataset of results as one plain table, with a row for each time, realization or lead."""
+"""Results as one plain table, with a row for each time, realization or lead."""
 
 import csv
 import itertools

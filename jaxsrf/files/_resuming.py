@@ -82,9 +82,9 @@ def resumable_run(
     """`run_filter`, with a checkpoint at `path`. After a kill, make the same call again.
 
     The result is exactly that of an uninterrupted run. A checkpoint made with another
-    filter, ensemble, record, key or model code is refused, and so is one that another job is
-    using. If the record, or an `Input` in the model's fields, has only grown at its end, the
-    run goes on with the new rows.
+    filter, ensemble, record, key or model code is refused, and so is one that another job
+    is using. If the record, or an `Input` in the model's fields, has only grown at its end,
+    the run goes on with the new rows.
 
     Args:
         path: the checkpoint, which stays when the run is finished.

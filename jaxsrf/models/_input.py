@@ -120,7 +120,7 @@ def with_drawn_inputs(model: Any, key: PRNGKeyArray | None) -> Any:
 
 
 def with_inputs_until(tree: Any, end: Any) -> Any:
-    """The tree, with the inputs in its fields cut to the values that are read by this time."""
+    """The tree, with the inputs in its fields cut to what is read by this time."""
 
     def cut(node: Any) -> Any:
         if not isinstance(node, Input):
@@ -147,7 +147,7 @@ def warn_if_inputs_end(model: Any, t0: Any, t1: Any) -> None:
         last = times[-1] + (0 if series.interpolate else step)
         if np.any((start < times[0] - step / 100) | (end > last + step / 100)):
             warn(
-                f"An Input covers the times from {times[0]:g} to {last:g}, but the model runs "
-                f"from {start.min():g} to {end.max():g}, and repeats its first or last value "
-                "there. Give it more values, or pass extend=True."
+                f"An Input covers the times from {times[0]:g} to {last:g}, but the model "
+                f"runs from {start.min():g} to {end.max():g}, and repeats its first or "
+                "last value there. Give it more values, or pass extend=True."
             )

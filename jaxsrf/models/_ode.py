@@ -131,7 +131,7 @@ class ODEModel(AbstractSolvedModel):
 
 
 def _minding_inputs(options: dict[str, Any], field: Any, dtype: Any) -> dict[str, Any]:
-    """The options, with an adaptive controller told of each time at which an input turns."""
+    """The options, with an adaptive controller told when each input turns."""
     controller, inputs = options.get("stepsize_controller"), inputs_of(field)
     if not inputs or not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
         return options

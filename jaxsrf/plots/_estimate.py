@@ -57,7 +57,8 @@ def estimate(
         label: the legend's name for this estimate.
         ax: where to draw.
         observation: draw the prediction of this column of the record, by index or name, in
-            place of a variable: a hydrograph, say. A run needs `Save(quantiles=...)` for it.
+            place of a variable: a hydrograph, say. A run needs `Save(quantiles=...)` for
+            it.
         lead: which of a hindcast's forecasts to draw; by default the shortest.
     """
     check_is_record(data)

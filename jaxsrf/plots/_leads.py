@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 _NAMES = {
     "rmse": "RMSE",
     "crps": "CRPS",
-    "nse": "Nash–Sutcliffe efficiency",
-    "coverage": "share inside the band",
+    "nse": "NSE",
+    "coverage": "coverage",
 }
 _STYLES = (BLUE, "o-"), (ORANGE, "s--"), (GREY, "^:")
 
