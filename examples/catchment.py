@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import jaxsrf as srf
 
 initial = {"soil": (100, 50), "slow": (5, 2), "a": (1, 1), "b": (1, 1), "c": (1, 1)}
-constants = {"most": 453, "shape": 0.141, "share": 0.965, "slow_rate": 1e-6, "rate": 0.47}
-inputs = {"rain": 0.23, "evaporation": 0}  # each with its relative error
-model_noise = srf.ProportionalNoise(jnp.array([0.03, 0.69, 0.32, 0.33, 0.38]) ** 2)
+constants = {"most": 279, "shape": 0.062, "share": 0.815, "slow_rate": 0.005, "rate": 0.455}
+inputs = {"rain": 0.064, "evaporation": 0}  # each with its relative error
+model_noise = srf.ProportionalNoise(jnp.array([0.01, 0.043, 0.08, 0.29, 0.35]) ** 2)
 bounds = srf.Clip(0.0, None)
 
 

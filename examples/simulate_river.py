@@ -31,7 +31,7 @@ run = srf.run_filter(
     filt, np.float32(start), nothing, key=jax.random.key(0), save=srf.Save(ensembles=True)
 )
 flow = catchment.observe(np.asarray(run.ensembles[:, 0]).T, args)
-flow = np.maximum(flow + (GAUGE * flow + FLOOR) * rng.normal(size=days.size), 0)
+flow = np.maximum(flow + (0.032 * flow + 0.01) * rng.normal(size=days.size), 0)
 
 dates = pd.date_range("2020-01-01", periods=days.size, name="date")
 table = pd.DataFrame({"flow": flow, "evaporation": evaporation, "rain": rain}, dates)

@@ -39,7 +39,7 @@ def scan_cycles(
 
     A traced length keeps nothing and has no reverse derivative, but never recompiles.
     """
-    done = now.state.cycle
+    done, feed = now.state.cycle, dataclasses.replace(feed, rows=feed.rows.factorized())
 
     def step(carry: tuple[Realization, Any], offset: Array) -> tuple[Any, Any]:
         # Counting from the offset, and not in the carry, saves a GPU one kernel a cycle.

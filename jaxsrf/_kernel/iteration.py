@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._inputs.arrays import as_count, safe_sqrt
 from .._linalg.factor import factorize
 from .._linalg.lapack import pseudo_inverse
-from .._linalg.products import dense, dot
+from .._linalg.products import dot, times
 from .._linalg.refinement import COARSE
 from .._parameters.leaves import Checked
 from .._states.ensembles import Layout, blanked, finite_anomalies
@@ -141,7 +141,7 @@ def _onto_span(prior: Float[Array, "members state"]) -> Callable[[Array], Array]
 def _about_prior(S: Array, s: Array, seen_S: Array, seen_s: Array) -> tuple[Array, Array]:
     """Undo the analysis of (S, s) in what its members saw, using T⁻¹ = Tᵀ + S(TS)ᵀ."""
     factor = factorize(S, s)
-    T = dense(factor.root())
+    T = factor.root()
     # In this order, rounding grows only along the observations that shrink it again.
-    sensitivity = dot(T.T, seen_S) + dot(S, dot(dot(T, S).T, seen_S))
+    sensitivity = times(T, seen_S, transposed=True) + dot(S, dot(times(T, S).T, seen_S))
     return sensitivity, seen_s + dot(factor.weights(), sensitivity)

@@ -1,6 +1,7 @@
 """Which observations each variable sees in one analysis, and with what weight."""
 
 import abc
+import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, final
@@ -74,25 +75,55 @@ class Everywhere(AbstractNeighbourhood):
 
 
 @final
-class Neighbourhood(AbstractNeighbourhood):
-    """Lists of the observations near each site: a place with one or more variables.
+class Sites(eqx.Module):
+    """Places that each solve once, with lists of like length of the observations near them.
 
     Attributes:
         index: `(sites, near)` the observations, in rising order.
-        distances: tables of that shape, which `weigh` takes to weights a chunk at a time,
-            since all the weights at once could outgrow the ensemble.
-        variables: `(sites, count)` those at each site, padded with `size`; or None if site
-            i is variable i.
+        distances: tables of that shape, which become weights a chunk at a time, since all
+            the weights at once could outgrow the ensemble.
+        variables: `(sites, count)` those that take each site's solution, padded past the
+            last; or None if site i is variable i.
+        shares: how much of it each takes, if not all.
+    """
+
+    index: Int[Array, "sites near"]
+    distances: list[Float[Array, "sites near"]]
+    variables: Int[Array, "sites count"] | None = None
+    shares: Float[Array, "sites count"] | None = None
+
+    def gather(self, values: Float[Array, "state ..."]) -> Float[Array, "sites count ..."]:
+        """Each site's variables."""
+        if self.variables is None:
+            return values[:, None]
+        return jnp.take(values, self.variables, axis=0, mode="fill", fill_value=0)
+
+    def added_to(self, total: Array, values: Float[Array, "sites count ..."]) -> Array:
+        """The total, with each variable's share of its sites' values."""
+        if self.variables is None:
+            return total + values[:, 0]
+        if self.shares is not None:
+            values *= jnp.expand_dims(self.shares, range(2, values.ndim)).astype(
+                values.dtype
+            )
+        return total.at[self.variables].add(values, mode="drop")
+
+
+@final
+class Neighbourhood(AbstractNeighbourhood):
+    """The observations near each variable, with their weights. Make one with `of`.
+
+    Attributes:
+        groups: the sites, with the crowded ones apart so that they alone pay for it.
+        weigh: takes a list of distances to weights.
         between: the observations near each observation, and their weights.
         valid: False flags the analysis.
         size: any variables after so many are analysed globally.
         reached: which observations act on some variable, or None for all of them.
     """
 
-    index: Int[Array, "sites near"]
-    distances: list[Float[Array, "sites near"]]
+    groups: list[Sites]
     weigh: Callable[[list[Array]], Array]
-    variables: Any
     between: tuple[Int[Array, "obs near"], Float[Array, "obs near"]]
     valid: Any
     size: int = eqx.field(static=True)
@@ -106,22 +137,26 @@ class Neighbourhood(AbstractNeighbourhood):
         (n, p), first = weights.shape, jax.tree_util.Partial(lambda lists: lists[0])
         index, others = (jnp.tile(jnp.arange(p), (rows, 1)) for rows in (n, p))
         valid = jnp.all(weights >= 0) & jnp.all(between >= 0)
-        return cls(index, [weights], first, None, (others, between), valid, n)
+        return cls([Sites(index, [weights])], first, (others, between), valid, n)
 
     def analyse(
         self, ensembles: Sequence[Array], problem: Problem, transform: Any, key: Any
     ) -> Update:
         fields = [finite_anomalies(E).reshape(*E.shape[:2], -1) for E in ensembles]
         placed, unplaced = jnp.split(jnp.concatenate(fields, -1), [self.size], axis=1)
-        members, by_site = len(placed), self._by_site(jnp.moveaxis(placed, 0, -1))
+        members, by_variable = len(placed), jnp.moveaxis(placed, 0, -1)
         S, s = problem.S.T, problem.s
         if transform.tapers_gain:
             S, s = serial_priors(S, s, *self.between)
-        rows = site_increments(
-            by_site.reshape(len(by_site), -1, members), S, s, problem, transform, key,
-            self.weigh, self.index, *self.distances,
-        )  # fmt: skip
-        increments = jnp.moveaxis(self._by_variable(rows.reshape(by_site.shape)), -1, 0)
+        total = jnp.zeros_like(by_variable)
+        for sites in self.groups:
+            by_site = sites.gather(by_variable)
+            rows = site_increments(
+                by_site.reshape(len(by_site), -1, members), S, s, problem, transform, key,
+                self.weigh, sites.index, *sites.distances,
+            )  # fmt: skip
+            total = sites.added_to(total, rows.reshape(by_site.shape))
+        increments = jnp.moveaxis(total, -1, 0)
         if unplaced.size:
             rest = solve(transform, problem, key).increments(unplaced.reshape(members, -1))
             increments = jnp.concatenate([increments, rest.reshape(unplaced.shape)], axis=1)
@@ -131,9 +166,11 @@ class Neighbourhood(AbstractNeighbourhood):
         return Update(analysed, jnp.isfinite(increments.sum()), None)
 
     def local_sum(self, values: Array, size: int) -> Array:
-        sums = jnp.sum(self.weigh(self.distances) * values[self.index], axis=1)
-        unplaced = jnp.full(size - self.size, values.sum())
-        return jnp.concatenate([self._by_variable(sums[:, None]), unplaced])
+        total = jnp.zeros(self.size, values.dtype)
+        for sites in self.groups:
+            terms = self.weigh(sites.distances) * values[sites.index]
+            total = sites.added_to(total, terms.sum(axis=1, keepdims=True))
+        return jnp.concatenate([total, jnp.full(size - self.size, values.sum())])
 
     def at_observations(
         self, function: Callable[..., Any], S: Array, s: Array, *own: Array
@@ -152,21 +189,21 @@ class Neighbourhood(AbstractNeighbourhood):
             offsets = len(self.between[0]) * jnp.arange(times, dtype=index.dtype)
             return jnp.tile(index, times) + jnp.repeat(offsets, index.shape[1])
 
+        def repeat(sites: Sites) -> Sites:
+            distances = [jnp.tile(distance, times) for distance in sites.distances]
+            return dataclasses.replace(
+                sites, index=shifted(sites.index), distances=distances
+            )
+
+        if times == 1:
+            return self
         near, weights = self.between
-        between = jnp.tile(shifted(near), (times, 1)), jnp.tile(weights, (times, times))
-        distances = [jnp.tile(distance, times) for distance in self.distances]
-        reached = None if self.reached is None else jnp.tile(self.reached, times)
-        rest = self.weigh, self.variables, between, self.valid, self.size, reached
-        return self if times == 1 else type(self)(shifted(self.index), distances, *rest)
-
-    def _by_site(self, values: Array) -> Float[Array, "sites variables ..."]:
-        if self.variables is None:
-            return values[:, None]
-        return jnp.take(values, self.variables, axis=0, mode="fill", fill_value=0)
-
-    def _by_variable(self, values: Float[Array, "sites variables ..."]) -> Array:
-        if self.variables is None:
-            return values[:, 0]
-        blank = jnp.zeros((self.size, *values.shape[2:]), values.dtype)
-        values = jnp.broadcast_to(values, (*self.variables.shape, *values.shape[2:]))
-        return blank.at[self.variables].set(values, mode="drop")
+        return dataclasses.replace(
+            self,
+            groups=list(map(repeat, self.groups)),
+            between=(
+                jnp.tile(shifted(near), (times, 1)),
+                jnp.tile(weights, (times, times)),
+            ),
+            reached=None if self.reached is None else jnp.tile(self.reached, times),
+        )

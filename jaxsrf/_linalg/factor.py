@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .inverse_root import Root, inverse_near_identity, inverse_root
-from .lapack import log_det_from_root
+from .lapack import log_det_from_root, one_at_a_time
 from .products import LowRank, dot
 from .refinement import Pair, refined_solution, unless_swamped
 
@@ -38,6 +38,10 @@ class AbstractFactor(eqx.Module):
         """I + (E − S)SᵀA⁻¹, in a form that does not cancel for accurate observations."""
 
     @abc.abstractmethod
+    def modes(self) -> tuple[Float[Array, " modes"], Float[Array, " modes"]]:
+        """Eigenvalues of A^-½, and the square of the weights along each. No derivative."""
+
+    @abc.abstractmethod
     def chi_square(self) -> Float[Array, ""]:
         """sᵀ(I + SᵀS)⁻¹s."""
 
@@ -63,6 +67,10 @@ class _InEnsembleSpace(AbstractFactor):
     def perturbed(self, E: Array) -> Array | LowRank:
         Z = self.found.Z
         return dot((Z + dot(Z, dot(self.S, E.T))).T, Z)
+
+    def modes(self) -> tuple[Array, Array]:
+        values, vectors = _eigenpairs(self.found.Z)
+        return values, dot(self.weights(), vectors) ** 2
 
     def chi_square(self) -> Array:
         # The least value of the cost function: a sum of squares cannot cancel.
@@ -93,6 +101,16 @@ class _InObservationSpace(AbstractFactor):
         Z, ZSt, *_ = self.found
         return LowRank(dot(E, Z.T) - ZSt.T, ZSt)
 
+    def modes(self) -> tuple[Array, Array]:
+        values, vectors = _eigenpairs(self.found.Z)
+        _, ZSt, ill, (w, _) = self.found
+        squares = jnp.sum(dot(ZSt.T, vectors) ** 2, axis=0)
+        # In an ill-conditioned problem the weights are accurate, where Zs is not.
+        refined = dot(dot(ZSt, w), vectors) ** 2 / jnp.maximum(squares, 1e-6)
+        return values, jnp.where(
+            ill, refined, squares * (values * dot(self.s, vectors)) ** 2
+        )
+
     def chi_square(self) -> Array:
         Z, _, ill, (w, residual) = self.found
         refined = jnp.sum(w**2) + jnp.sum(residual**2)
@@ -102,13 +120,21 @@ class _InObservationSpace(AbstractFactor):
         return log_det_from_root(self.S.T, self.found.Z)
 
 
+def _eigenpairs(Z: Array) -> tuple[Array, Array]:
+    values, vectors = one_at_a_time(lambda Z: tuple(jnp.linalg.eigh(Z)))(Z)
+    return values, vectors
+
+
+def is_narrow(S: Float[Array, "members obs"]) -> bool:
+    """Whether to work in observation space, which takes twice the products."""
+    return 4 * S.shape[1] <= 3 * S.shape[0]
+
+
 def factorize(
     S: Float[Array, "members obs"], s: Float[Array, " obs"], magnitude: Array | float = 0.0
 ) -> AbstractFactor:
     """Factorize in the cheaper of the two spaces. `magnitude` is as in `Problem`."""
-    members, observations = S.shape
-    # Observation space takes twice the products, so it must be clearly the smaller.
-    if 4 * observations <= 3 * members:
+    if is_narrow(S):
         refine = functools.partial(_refined_in_observation_space, s, magnitude)
         return _InObservationSpace(S, s, inverse_root(S.T, refine))
     refine = functools.partial(_refined_in_ensemble_space, s, magnitude)

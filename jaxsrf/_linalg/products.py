@@ -28,21 +28,25 @@ def plus_identity(matrix: Array, multiple: float = 1) -> Array:
 
 @final
 class LowRank(eqx.Module):
-    """The matrix I + left @ right, which is never formed."""
+    """The matrix (1 + excess) I + left @ right, which is never formed."""
 
     left: Float[Array, "members rank"]
     right: Float[Array, "rank members"]
+    excess: Float[Array, ""] | None = None
 
     def change(self, columns: Array, shift: Array) -> Array:
         """What it adds to the columns, with `shift @ columns` added to every row."""
         (members, rank), count = self.left.shape, columns.shape[1]
         if 2 * rank * count < members * (rank + count):
-            return dot(self.left, dot(self.right, columns)) + dot(shift, columns)
-        return dot(dot(self.left, self.right) + shift, columns)
+            change = dot(self.left, dot(self.right, columns)) + dot(shift, columns)
+        else:
+            change = dot(dot(self.left, self.right) + shift, columns)
+        return change if self.excess is None else change + self.excess * columns
 
     def dense(self) -> Float[Array, "members members"]:
         """Form the matrix."""
-        return identity_like(self.left) + dot(self.left, self.right)
+        diagonal = 1 if self.excess is None else 1 + self.excess
+        return diagonal * identity_like(self.left) + dot(self.left, self.right)
 
 
 @final
@@ -73,3 +77,22 @@ Matrix: TypeAlias = Float[Array, "members members"] | LowRank | RankOneSteps
 def dense(matrix: Matrix) -> Float[Array, "members members"]:
     """Form the matrix."""
     return matrix.dense() if isinstance(matrix, LowRank | RankOneSteps) else matrix
+
+
+def times(matrix: Array | LowRank, columns: Array, transposed: bool = False) -> Array:
+    """The matrix, or its transpose, times a vector or columns."""
+    if not isinstance(matrix, LowRank):
+        return dot(matrix.T if transposed else matrix, columns)
+    left, right = (
+        (matrix.right.T, matrix.left.T) if transposed else (matrix.left, matrix.right)
+    )
+    diagonal = 1 if matrix.excess is None else 1 + matrix.excess
+    return diagonal * columns + dot(left, dot(right, columns))
+
+
+def scaled(matrix: Array | LowRank, factor: Array) -> Array | LowRank:
+    """The matrix times a number, in the same form."""
+    if not isinstance(matrix, LowRank):
+        return factor * matrix
+    diagonal = 1 if matrix.excess is None else 1 + matrix.excess
+    return LowRank(factor * matrix.left, matrix.right, factor * diagonal - 1)

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._inputs.arrays import as_floats, concrete
+from .._inputs.arrays import as_count, as_floats, concrete
 from .._inputs.warning import warn
 from .._kernel.localization import AbstractLocalization
-from .._kernel.neighbourhood import Neighbourhood
+from .._kernel.neighbourhood import Neighbourhood, Sites
 from .._observations.observation import Observation
 from .._observations.per_time import PerTime
 from .._observations.times import as_times
@@ -28,28 +28,14 @@ from .._parameters.leaves import (
 )
 from .._parameters.ranges import Positive
 from .._states.ensembles import Layout, dynamic_part
-from .coordinates import as_coordinates, join_state_coordinates, to_places
+from .coordinates import as_coordinates, join_state_coordinates
 from .domains import AbstractDomain, Euclidean, Sphere
 from .placement import check_placement
-from .search import (
-    Lists,
-    find_neighbours,
-    group_into_sites,
-    listed_observations,
-    pad_to_widest,
-)
+from .tables import Tables, build_tables
 from .tapers import Taper, checked_taper, gaspari_cohn
 
 # A half-width cast to float32 may land just past a reach that was set equal to it.
 _REACH_SLACK = 1 + 1e-6
-
-
-class _Network(NamedTuple):
-    """The lists of one observation network, each with a leading axis over networks."""
-
-    of_sites: Lists
-    of_observations: Lists
-    reached: np.ndarray | None  # None if every observation is in some list of a site
 
 
 @final
@@ -74,6 +60,9 @@ class Localization(AbstractLocalization):
             that of Gaspari and Cohn (1999).
         obs_times: the time of each entry of a moving network, such as `data.times`. With
             them, a filter may start at any of these times.
+        solve_every: on a rectangular grid, solve only at every so many points along each
+            horizontal axis, and interpolate the weights linearly between them (Yang,
+            Kalnay, Hunt and Bowler 2009). This trades accuracy for speed.
 
     An observation that lies beyond the lists' reach of every variable is left out, with a
     warning and an `obs_weight` of 0.
@@ -83,12 +72,12 @@ class Localization(AbstractLocalization):
     domain: AbstractDomain = eqx.field(static=True)
     _leaf_sizes: tuple[tuple[str, int], ...] = eqx.field(static=True)
     _moving: bool = eqx.field(static=True)
+    solve_every: int = eqx.field(static=True)
     half_width: Array = tunable(Positive())
     vertical_half_width: Array | None = tunable(Positive())
     _limits: np.ndarray = fixed()
     _coords: tuple[np.ndarray, np.ndarray] = fixed(Fixed.VERBATIM)
-    _networks: _Network = fixed()
-    _variables: np.ndarray | None = fixed()
+    _tables: Tables = fixed()
     _times: np.ndarray | None = fixed(Fixed.VERBATIM)
 
     def __init__(
@@ -103,6 +92,7 @@ class Localization(AbstractLocalization):
         max_vertical_half_width: float | None = None,
         taper: Callable[[Array], Array] | None = None,
         obs_times: Any = None,
+        solve_every: int = 1,
     ) -> None:
         check_part("domain", domain, AbstractDomain, "Periodic(period) or Sphere()")
         self.domain = Euclidean() if domain is None else domain
@@ -136,7 +126,8 @@ class Localization(AbstractLocalization):
                 f"{observed.shape[2]}."
             )
         self._coords = state, observed
-        self._networks, self._variables = _build(state, observed, self.domain, limits)
+        self.solve_every = as_count(solve_every, "solve_every")
+        self._tables = build_tables(state, observed, self.domain, limits, self.solve_every)
         self._times = None if obs_times is None else as_times(obs_times, "obs_times")
         if self._times is not None and (
             not self._moving or len(self._times) != len(observed)
@@ -145,7 +136,7 @@ class Localization(AbstractLocalization):
                 f"obs_times has {len(self._times)} times, but needs one for each entry of "
                 f"a PerTime obs_coords, which has {len(observed) * self._moving}."
             )
-        if (reached := self._networks.reached) is not None:
+        if (reached := self._tables.reached) is not None:
             unit = " On a Sphere it is in kilometres." * isinstance(self.domain, Sphere)
             warn(
                 f"{np.sum(~reached)} of {reached.size} observations lie over "
@@ -169,9 +160,9 @@ class Localization(AbstractLocalization):
         if np.all(limits <= np.asarray(self._limits) * _REACH_SLACK):
             return self
         state, observed = (np.asarray(coords, np.float64) for coords in self._coords)
-        networks, _ = _build(state, observed, self.domain, limits)
+        tables = build_tables(state, observed, self.domain, limits, self.solve_every)
         rebuilt: Self = eqx.tree_at(
-            lambda loc: (loc._limits, loc._networks), self, (np.array(limits), networks)
+            lambda loc: (loc._limits, loc._tables), self, (np.array(limits), tables)
         )
         return rebuilt
 
@@ -201,16 +192,19 @@ class Localization(AbstractLocalization):
     ) -> tuple[Neighbourhood, None]:
         self._check_fits(observation, layout)
         row, listed = self._entry(observation)
-        sites, observations, reached = jax.tree.map(
-            lambda x: jnp.asarray(x)[row], self._networks
+        tables = self._tables
+        of_sites, observations, reached = jax.tree.map(
+            lambda x: jnp.asarray(x)[row],
+            (tables.of_sites, tables.of_observations, tables.reached),
         )
         taper = Taper(self.taper, self._widths())
         valid = jnp.all(jnp.stack(self._widths()) <= self._limits * _REACH_SLACK)
         found = Neighbourhood(
-            sites.indices,
-            sites.distances,
+            [
+                Sites(*lists, *own)
+                for lists, own in zip(of_sites, tables.variables, strict=True)
+            ],
             taper,
-            self._variables,
             (observations.indices, taper(observations.distances)),
             valid & listed,
             len(self._coords[0]),
@@ -292,29 +286,6 @@ def _limit(width: Any, limit: Any, name: str) -> float:
             f"{limit}. Build the Localization with a larger max_{name}."
         )
     return limit
-
-
-def _build(
-    state: np.ndarray, observed: np.ndarray, domain: AbstractDomain, limits: list[float]
-) -> tuple[_Network, np.ndarray | None]:
-    vertical = len(limits) == 2
-    reach, depth = 2 * limits[0], 2 * limits[-1]
-    sites, variables = group_into_sites(to_places(state, "state_coords", domain, vertical))
-    networks, reached = [], []
-    for coords in observed:
-        places = to_places(coords, "obs_coords", domain, vertical)
-        of_sites = find_neighbours(sites, places, domain, reach, depth)
-        of_observations = find_neighbours(places, places, domain, reach, depth)
-        networks.append(_Network(of_sites, of_observations, None))
-        reached.append(listed_observations(of_sites, len(coords)))
-
-    def stack(*lists: np.ndarray) -> np.ndarray:
-        return lists[0][None] if len(lists) == 1 else np.stack(pad_to_widest(list(lists)))
-
-    stacked = jax.tree.map(stack, *networks)
-    return stacked._replace(
-        reached=None if np.all(reached) else np.stack(reached)
-    ), variables
 
 
 def _by_path(sizes: Any) -> tuple[tuple[str, int], ...]:

@@ -1,6 +1,6 @@
 """Neighbour lists from a k-d tree, built on the host in time linear in the grid."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,30 +41,55 @@ def group_into_sites(places: Places) -> tuple[Places, np.ndarray | None]:
     starts = np.append(True, (np.diff(keys[order], axis=0) != 0).any(axis=1))
     if starts.all():
         return places, None
-    variables = _padded_rows(np.bincount(np.cumsum(starts) - 1), order, len(keys))
+    variables = padded_rows(
+        np.bincount(np.cumsum(starts) - 1), order.astype(np.int32), len(keys)
+    )
     first = variables[:, 0]
     return Places(points[first], None if heights is None else heights[first]), variables
 
 
-def find_neighbours(
+def _search(
     places: Places, observed: Places, domain: AbstractDomain, reach: float, depth: float
-) -> Lists:
-    """The observations within `reach` across and `depth` up or down of each place."""
+) -> tuple[Any, np.ndarray, float]:
+    """A tree of the observations, the points to ask it about, and the radius."""
     from scipy.spatial import KDTree  # slow to import, and needed only here
 
+    box, radius = domain.box(places.points.shape[1]), domain.to_chord(reach)
+    if places.heights is None or observed.heights is None or radius == np.inf:
+        return KDTree(observed.points, boxsize=box), places.points, radius
+    # With heights scaled to match, a ball holds the cylinder that is in reach.
+    points = np.column_stack([places.points, places.heights * (radius / depth)])
+    targets = np.column_stack([observed.points, observed.heights * (radius / depth)])
+    tree = KDTree(targets, boxsize=None if box is None else np.append(box, 0))
+    return tree, points, radius * np.sqrt(2)
+
+
+def count_neighbours(places: Places, observed: Places, *search: Any) -> np.ndarray:
+    """For each place, at least the number that `find_neighbours` would list."""
+    if not len(observed.points):
+        return np.zeros(len(places.points), int)
+    tree, points, bound = _search(places, observed, *search)
+    return np.asarray(tree.query_ball_point(points, bound, return_length=True))
+
+
+def find_neighbours(
+    places: Places,
+    observed: Places,
+    domain: AbstractDomain,
+    reach: float,
+    depth: float,
+    most: int | None = None,
+) -> Lists:
+    """The observations within `reach` across and `depth` up or down of each place."""
     count, dimensions = places.points.shape
     directions = 1 if places.heights is None else 2
     if not len(observed.points):
         return Lists(np.zeros((count, 0), np.int32), [np.zeros((count, 0))] * directions)
     box, radius = domain.box(dimensions), domain.to_chord(reach)
-    points, targets, tree_box, bound = places.points, observed.points, box, radius
-    if places.heights is not None and observed.heights is not None and radius < np.inf:
-        # With heights scaled to match, a ball holds the cylinder that is in reach.
-        points = np.column_stack([points, places.heights * (radius / depth)])
-        targets = np.column_stack([targets, observed.heights * (radius / depth)])
-        tree_box, bound = None if box is None else np.append(box, 0), radius * np.sqrt(2)
-    tree = KDTree(targets, boxsize=tree_box)
-    most = max(1, int(tree.query_ball_point(points, bound, return_length=True).max()))
+    tree, points, bound = _search(places, observed, domain, reach, depth)
+    if most is None:
+        most = count_neighbours(places, observed, domain, reach, depth).max()
+    most = max(1, int(most))
     if count * most > _MOST_PAIRS:
         raise ValueError(
             f"A half-width of {reach / 2} puts up to {most} observations near each of "
@@ -82,7 +107,7 @@ def find_neighbours(
             chord = _chord(places.points[rows, None], observed.points[index], box)
             gaps = [np.abs(places.heights[rows, None] - observed.heights[index])]
             found &= (chord < radius) & (gaps[0] < depth)
-        order = np.argsort(np.where(found, index, len(targets)), axis=1)
+        order = np.argsort(np.where(found, index, tree.n), axis=1)
         columns = index, domain.from_chord(chord), *gaps
         return [np.take_along_axis(np.where(found, x, -1), order, 1) for x in columns]
 
@@ -133,9 +158,9 @@ def _chord(a: np.ndarray, b: np.ndarray, box: np.ndarray | None) -> np.ndarray:
     return np.linalg.norm(gap, axis=-1)
 
 
-def _padded_rows(lengths: np.ndarray, values: np.ndarray, fill: int) -> np.ndarray:
+def padded_rows(lengths: np.ndarray, values: np.ndarray, fill: int) -> np.ndarray:
     """A table whose rows hold successive runs of the values, of these lengths."""
     width = max(1, lengths.max(initial=0))
-    table = np.full((len(lengths), width), fill, np.int32)
+    table = np.full((len(lengths), width), fill, values.dtype)
     table[np.arange(width) < lengths[:, None]] = values
     return table

@@ -1,22 +1,25 @@
 """The covariance R of the observations' errors, whichever form it was given in."""
 
 import abc
-from typing import Any, Self, final
+import dataclasses
+import itertools
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._compute.loops import if_needed, select
 from .._linalg.lapack import cholesky
-from .._linalg.products import dot, identity_like
+from .._linalg.products import dot
 from .covariance import SYMMETRY_TOLERANCE, RelativeError
 
 
 class AbstractCovariance(eqx.Module):
     """R for one time's observations."""
 
-    R: Float[Array, "obs ..."]
+    R: eqx.AbstractVar[Float[Array, "obs ..."]]
 
     @property
     @abc.abstractmethod
@@ -52,6 +55,7 @@ class AbstractCovariance(eqx.Module):
 class Independent(AbstractCovariance):
     """Variances, which never become a matrix."""
 
+    R: Float[Array, " obs"]
     law: RelativeError | None = None  # that gave them
 
     @property
@@ -81,40 +85,108 @@ class Independent(AbstractCovariance):
         return type(self)(self.R.ravel())
 
 
+class _Cholesky(NamedTuple):
+    """Of a covariance with the identity in the rows and columns that are not `present`."""
+
+    present: Bool[Array, " obs"]
+    L: Float[Array, "obs obs"]
+    inverse: Float[Array, "obs obs"]
+    log_det: Float[Array, ""]
+    valid: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, matrix: Array, present: Array) -> Self:
+        matrix = _only(matrix, present)
+        (L, inverse), deviations = cholesky(matrix), jnp.sqrt(jnp.diag(matrix))
+        tolerance = SYMMETRY_TOLERANCE * jnp.outer(deviations, deviations)
+        valid = jnp.all(abs(matrix - matrix.T) <= tolerance) & jnp.isfinite(inverse).all()
+        log_det = 2 * jnp.sum(jnp.log(jnp.where(valid, jnp.diag(L), 1)))
+        return cls(present, L, jnp.where(valid, inverse, 0), log_det, valid)
+
+    def whiten(self, arrays: list[Array]) -> tuple[list[Array], Array, Array]:
+        # One product reads the inverse once.
+        rows = [jnp.atleast_2d(x) for x in arrays]
+        ends = list(itertools.accumulate(map(len, rows[:-1])))
+        parts = jnp.split(dot(jnp.concatenate(rows), self.inverse.T), ends)
+        whitened = [part.reshape(x.shape) for part, x in zip(parts, arrays, strict=True)]
+        return whitened, self.log_det, self.valid
+
+
+def _only(matrix: Array, present: Array) -> Array:
+    both = present[..., :, None] & present[..., None, :]
+    return jnp.where(both, matrix, jnp.eye(matrix.shape[-1], dtype=matrix.dtype))
+
+
 @final
 class Correlated(AbstractCovariance):
-    """A dense covariance."""
+    """A dense covariance. It is factorized anew unless `known` has these observations."""
+
+    matrix: Float[Array, "obs obs"]
+    scale: Float[Array, " obs"]  # of the standard deviations
+    present: Bool[Array, " obs"]
+    known: _Cholesky | None = None
+
+    @classmethod
+    def of(cls, matrix: Array, usual: Bool[Array, " obs"] | None = None) -> Self:
+        """Factorized at once for the observations that are `usual`, if those are given."""
+        ones = jnp.ones(len(matrix), matrix.dtype)
+        return cls(
+            matrix, ones, ones > 0, None if usual is None else _Cholesky.of(matrix, usual)
+        )
+
+    @property
+    def R(self) -> Array:  # type: ignore[override]
+        scale = self.scale[..., :, None] * self.scale[..., None, :]
+        return _only(self.matrix * scale, self.present)
 
     @property
     def variances(self) -> Array:
-        return jnp.diag(self.R)
+        return jnp.where(self.present, jnp.diag(self.matrix) * self.scale**2, 1)
 
     def scaled(self, factor: Array) -> Self:
-        root = jnp.broadcast_to(jnp.sqrt(factor), len(self.R))
-        return type(self)(self.R * jnp.outer(root, root))
+        return dataclasses.replace(self, scale=self.scale * jnp.sqrt(factor))
 
     def only(self, present: Array) -> Self:
-        both = jnp.outer(present, present)
-        return type(self)(jnp.where(both, self.R, identity_like(self.R)))
+        return dataclasses.replace(self, present=self.present & present)
 
     def whiten(self, *arrays: Array) -> tuple[list[Array], Array, Array]:
-        (L, inverse), deviations = cholesky(self.R), jnp.sqrt(self.variances)
-        tolerance = SYMMETRY_TOLERANCE * jnp.outer(deviations, deviations)
-        valid = jnp.all(abs(self.R - self.R.T) <= tolerance) & jnp.isfinite(inverse).all()
-        inverse = jnp.where(valid, inverse, 0)
-        log_det = 2 * jnp.sum(jnp.log(jnp.where(valid, jnp.diag(L), 1)))
-        return [dot(x, inverse.T) for x in arrays], log_det, valid
+        scale = jnp.where(self.present, self.scale, 1)
+        scaled = [x / scale for x in arrays]
+
+        def anew() -> tuple[list[Array], Array, Array]:
+            return _Cholesky.of(self.matrix, self.present).whiten(scaled)
+
+        if self.known is None:
+            whitened, log_det, valid = anew()
+        else:
+            differs = jnp.any(self.present != self.known.present)
+            whitened, log_det, valid = if_needed(
+                differs,
+                lambda usual: select(differs, anew(), usual),
+                self.known.whiten(scaled),
+            )
+        return whitened, log_det + 2 * jnp.sum(jnp.log(scale)), valid
 
     def colour(self, normals: Array) -> Array:
-        return dot(normals, cholesky(self.R)[0].T)
+        L = cholesky(self.matrix)[0] if self.known is None else self.known.L
+        return dot(L, normals) * self.scale
 
     def joined(self) -> Self:
-        return type(self)(jax.scipy.linalg.block_diag(*self.R))
+        return type(self).of(jax.scipy.linalg.block_diag(*self.R))
+
+
+def factorized(R: Any, usual: Bool[Array, " obs"]) -> Any:
+    """A record's R, with a dense one that is the same at all times factorized."""
+    return Correlated.of(R, usual) if eqx.is_array(R) and R.ndim == 2 else R
 
 
 def covariance_of(R: Any, values: Float[Array, " obs"]) -> AbstractCovariance:
     """From a checked scalar, vector, matrix or `RelativeError`."""
     if isinstance(R, RelativeError):
         return Independent(R.variances(jnp.where(jnp.isnan(values), 1, values)), R)
+    if isinstance(R, Correlated):
+        return R
     R = jnp.asarray(R)
-    return Correlated(R) if R.ndim == 2 else Independent(jnp.broadcast_to(R, values.shape))
+    return (
+        Correlated.of(R) if R.ndim == 2 else Independent(jnp.broadcast_to(R, values.shape))
+    )

@@ -20,11 +20,12 @@ from .._states.view import View, in_view
 from .covariance import as_covariance, as_obs
 from .errors import AbstractCovariance, covariance_of
 from .operators import (
+    AbstractScale,
     Angular,
     as_operator,
     check_operator,
     check_scale,
-    is_indices,
+    of_picked_variables,
     predict,
     to_error_scale,
     without_scale,
@@ -76,15 +77,16 @@ class Observation(eqx.Module):
         return cls(values, error, observe, view, predicted, period=period)
 
     def under(self, bounds: Any) -> Self:
-        """With each observation by index an angle, if these bounds make it one."""
-        if not has_bounds(bounds, Angle) or self.predicted is not None:
+        """With each observation of one variable an angle, if these bounds make it one."""
+        observe = without_scale(self.observe)
+        if not has_bounds(bounds, Angle) or self.predicted is not None or callable(observe):
             return self
-        if not (self.observe is None or is_indices(self.observe)):
-            return self
-        period = periods_of_array(bounds).astype(self.values.dtype)
-        if len(period) > 1 and self.observe is not None:
-            period = period[self.observe]
-        return dataclasses.replace(self, period=jnp.broadcast_to(period, self.values.shape))
+        period = of_picked_variables(observe, periods_of_array(bounds), len(self.values))
+        if isinstance(self.observe, AbstractScale):
+            period = jnp.where(
+                self.observe.where, 0 if self.period is None else self.period, period
+            )
+        return dataclasses.replace(self, period=period.astype(self.values.dtype))
 
     @property
     def measured(self) -> Float[Array, " obs"]:

@@ -106,9 +106,16 @@ def _check_finite(entries: Any) -> None:
         raise ValueError(f"{where}, but an observation matrix must be finite.")
 
 
-def is_indices(observe: Any) -> bool:
-    """Whether one row's operator picks variables by index."""
-    return getattr(observe, "ndim", None) == 1
+def of_picked_variables(observe: Any, values: Array, count: int) -> Float[Array, " obs"]:
+    """For each row of a linear operator, the value of the variable that it picks, or 0."""
+    if observe is None:
+        return jnp.broadcast_to(values, count)
+    if observe.ndim == 1:
+        return values[observe % len(values)]
+    is_set = jax.tree.map(lambda x: x != 0 if eqx.is_inexact_array(x) else x, observe)
+    ones = jnp.ones(observe.shape[1], values.dtype)
+    picks = (is_set.astype(ones.dtype) @ ones == 1) & (observe @ ones == 1)
+    return jnp.where(picks, observe @ (values * ones), 0)
 
 
 def without_scale(observe: Any) -> Any:

@@ -16,6 +16,7 @@ from .._parameters.leaves import cast_leaves, is_number_list
 from .._states.ensembles import Ensemble, Layout
 from .._states.view import View, in_view
 from .covariance import as_covariance, check_not_infinite
+from .errors import factorized
 from .long_form import pad_long_form
 from .observation import Observation
 from .operators import (
@@ -256,6 +257,11 @@ class Rows(eqx.Module):
     def width(self) -> int:
         """The number of observations in a row."""
         return int(self.values.shape[1])
+
+    def factorized(self) -> Self:
+        """Before a scan: with a constant dense R factorized for the columns in use."""
+        used = ~jnp.isnan(self.values) & (True if self.use is None else self.use)
+        return dataclasses.replace(self, R=factorized(self.R, used.any(axis=0)))
 
     def advance(self, truth: None, key: Any, row: Array) -> tuple[None, bool]:
         """A record has no truth to move on, and so none that could fail."""

@@ -26,7 +26,7 @@ from .._observations.observation import Observation
 from .._observations.operators import from_error_scale, without_scale
 from .._observations.per_time import PerTime
 from .._observations.record import Observations
-from .._states.bounds import nearest
+from .._states.bounds import mean_direction, nearest
 from .._states.ensembles import Ensemble, blanked, ranked_probability_score
 from .hindcast_results import ForecastScores, Hindcast, HindcastSeries
 from .predictive import Predictive
@@ -186,9 +186,13 @@ def _persistence(check: _Verifier) -> tuple[_Errors, Array, Array]:
     """The sums of its errors, their count, and the values' variation about their mean."""
     values, leads = jnp.asarray(check.feed.rows.values), np.array(check.leads)
     centre = jnp.nan_to_num(jnp.nanmean(values, axis=0))
+    period = check.row(check.burn_in).period
+    if period is not None:
+        centre = jnp.where(period > 0, mean_direction(values, period), centre)
+        values = nearest(values, period, centre)
 
     def verify(last: Array, target: Array, lead: Any) -> Any:
-        value, period = jnp.nan_to_num(values[target]), check.row(target).period
+        value = jnp.nan_to_num(values[target])
         miss = value - (last if period is None else nearest(last, period, value))
         terms = (
             miss**2,

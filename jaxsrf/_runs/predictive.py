@@ -16,7 +16,7 @@ from .._cycle.filter import AbstractFilter
 from .._cycle.state import FilterState
 from .._inputs.arrays import safe_sqrt
 from .._observations.observation import Observation
-from .._observations.operators import from_error_scale
+from .._observations.operators import LogScale, from_error_scale
 from .._states.ensembles import blanked
 
 _BISECTIONS = 40
@@ -62,7 +62,11 @@ class Predictive(NamedTuple):
     @property
     def mean(self) -> Float[Array, " obs"]:
         """The mean prediction, in natural units."""
-        return from_error_scale(self.observe, self.centres).mean(axis=0)
+        logarithms = self.observe.where if isinstance(self.observe, LogScale) else False
+        shift = jnp.where(
+            logarithms, self.spread**2 / 2, 0
+        )  # a log-normal's, from its median
+        return from_error_scale(self.observe, self.centres + shift).mean(axis=0)
 
     def below(self, value: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
         """The chance of a measurement below this value, which is on the errors' scale."""

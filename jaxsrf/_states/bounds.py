@@ -17,7 +17,8 @@ from .._parameters.leaves import fixed
 from .._parameters.ranges import AbstractRange, Real
 from .ensembles import Ensemble, dynamic_part
 
-_WIDEST_GAP = 4.0  # in the logarithm or logit: a factor of 55
+# In the logarithm or logit: a factor of 1,000, and of 50 beside a member on an end.
+_WIDEST_GAP, _WIDEST_AT_END = 7.0, 4.0
 
 
 class AbstractProjection(eqx.Module):
@@ -70,7 +71,7 @@ class Angle(AbstractProjection):
     """For a direction or a phase, where `lower` and `upper` are the same point.
 
     The mean stays between them, and the members stay within half a turn of it, so some may
-    lie past an end. Observations by index of such a variable are angles too.
+    lie past an end. An index or a row of a matrix that picks it observes an angle.
     """
 
     def __init__(self, lower: Any = -math.pi, upper: Any = math.pi) -> None:
@@ -98,11 +99,17 @@ def nearest(value: Array, period: Array, target: Array) -> Array:
     return value - period * lax.stop_gradient(jnp.where(jnp.isfinite(turns), turns, 0))
 
 
+def mean_direction(angles: Float[Array, "count ..."], period: Array) -> Array:
+    """The circular mean of those that are not NaN. It has no derivative."""
+    scale = 2 * math.pi / jnp.where(period > 0, period, 1)
+    phase = lax.stop_gradient(angles) * scale
+    sine, cosine = (jnp.nansum(part(phase), axis=0) for part in (jnp.sin, jnp.cos))
+    return jnp.arctan2(sine, cosine) / scale
+
+
 def unwrapped(members: Float[Array, "members ..."], period: Array, target: Array) -> Array:
     """The angles side by side, with their mean within half a turn of the target."""
-    scale = 2 * math.pi / jnp.where(period > 0, period, 1)
-    phase = lax.stop_gradient(members) * scale
-    centre = jnp.arctan2(jnp.sin(phase).sum(axis=0), jnp.cos(phase).sum(axis=0)) / scale
+    centre = mean_direction(members, period)
     mean = nearest(members, period, centre).mean(axis=0)
     return nearest(members, period, centre + nearest(mean, period, target) - mean)
 
@@ -157,10 +164,11 @@ def stranded(bound: Bound | None, members: Array) -> Bool[Array, "members ..."]:
     # A gap of over half the range holds its middle, so finding it needs no sort.
     below = free < (low + high) / 2
     gap = jnp.where(below, high, free).min(axis=0) - jnp.where(below, free, low).max(axis=0)
-    # Few members leave wide gaps by chance.
-    apart = gap > _WIDEST_GAP + (high - low - gap) * (1 + 20 / len(members))
+    # Few members, or many variables, leave wide gaps by chance.
+    chance = (high - low - gap) * (1 + 30 / len(members)) + math.log(gap.size)
+    apart = gap > _WIDEST_GAP + chance
     outer = below == (abs(low) > abs(high) if hasattr(bound, "upper") else True)
-    return (apart & outer) | (bound._on_end(members) & (high - low > _WIDEST_GAP))
+    return (apart & outer) | (bound._on_end(members) & (high - low > _WIDEST_AT_END))
 
 
 def check_is_bounds(bounds: Any) -> None:

@@ -9,8 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._compute.promotion import standard_promotion
 from .._linalg.factor import factorize
-from .._linalg.lapack import one_at_a_time
-from .._linalg.products import dense, dot
+from .._linalg.products import dot, scaled, times
 from .._parameters.leaves import tunable
 from .._parameters.ranges import Positive
 from .base import AbstractTransform, Problem, Solution
@@ -50,8 +49,8 @@ class FiniteSize(AbstractTransform):
 
     def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
         scale = jnp.sqrt(_inflation(problem.S, problem.s, self.certainty * len(problem.S)))
-        factor = factorize(scale * problem.S, problem.s)
-        return scale * factor.weights(), scale * dense(factor.root())
+        factor = factorize(scale * problem.S, problem.s, problem.magnitude)
+        return scale * factor.weights(), scaled(factor.root(), scale)
 
     def why_not_kalman_mean(self) -> str:
         return "it inflates the prior"
@@ -70,11 +69,9 @@ def _inflation(
     S: Float[Array, "members obs"], s: Float[Array, " obs"], m: Float[Array, ""]
 ) -> Float[Array, ""]:
     """The root of a = 1 + ‖w(a)‖²/m, by Newton's method kept within a bracket."""
-    factor = factorize(S, s)
     # The root's eigenvalues lie in (0, 1], so accurate observations cost no digits.
-    z, C = one_at_a_time(lambda Z: tuple(jnp.linalg.eigh(Z)))(dense(factor.root()))
-    kept = jnp.minimum(z**2, 1)
-    energy = dot(factor.weights(), C) ** 2 / m
+    z, squares = factorize(S, s).modes()
+    kept, energy = jnp.minimum(z**2, 1), squares / m
     tolerance = 16 * jnp.finfo(S.dtype).eps
 
     def step(search: _Search) -> _Search:
@@ -105,8 +102,8 @@ def _inflation_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> A
     S, s, m = primals
     a = _inflation(S, s, m)
     factor = factorize(jnp.sqrt(a) * S, s)
-    Z, w = dense(factor.root()), jnp.sqrt(a) * factor.weights()
-    v = a * dot(Z, dot(Z, w))  # (I/a + SSᵀ)⁻¹w
+    Z, w = factor.root(), jnp.sqrt(a) * factor.weights()
+    v = a * times(Z, times(Z, w), transposed=True)  # (I/a + SSᵀ)⁻¹w
 
     def imbalance(S: Array, s: Array, m: Array) -> Array:
         return dot(dot(v, S), s - dot(w, S)) - (a - 1) * m / 2

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._linalg.products import RankOneSteps, dot, identity_like
+from .._linalg.factor import is_narrow
+from .._linalg.products import LowRank, RankOneSteps, dot, identity_like, times
 from .._linalg.refinement import unless_swamped
 from .base import AbstractTransform, Problem, Solution
 
@@ -37,6 +38,8 @@ class Serial(AbstractTransform):
     def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
         if problem.taper is not None:
             return _with_tapered_gains(problem.S.T, problem.s, problem.taper)
+        if is_narrow(problem.S):
+            return _in_low_rank(problem)
 
         def assimilate(
             carry: tuple[Array, Array], row: tuple[Array, Array]
@@ -54,6 +57,22 @@ class Serial(AbstractTransform):
         return unless_swamped(
             w, problem.S, problem.s - dot(w, problem.S), problem.magnitude, T
         ), T
+
+
+def _in_low_rank(problem: Problem) -> Solution:
+    """The same steps, with T kept as I and one outer product for each observation."""
+    S, s = problem.S, problem.s
+
+    def assimilate(j: Array, carry: tuple[Array, LowRank]) -> tuple[Array, LowRank]:
+        w, T = carry
+        y = times(T, S.T[j])
+        (mean_gain, root_gain), direction = serial_gains(y), times(T, y, transposed=True)
+        w += mean_gain * (s[j] - dot(w, S.T[j])) * direction
+        return w, LowRank(T.left.at[:, j].set(-root_gain * y), T.right.at[j].set(direction))
+
+    start = jnp.zeros(len(S), S.dtype), LowRank(jnp.zeros_like(S), jnp.zeros_like(S.T))
+    w, T = lax.fori_loop(0, len(s), assimilate, start)
+    return unless_swamped(w, S, s - dot(w, S), problem.magnitude), T
 
 
 def _with_tapered_gains(

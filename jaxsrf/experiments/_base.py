@@ -47,6 +47,10 @@ class AbstractSource(eqx.Module):
         """The truth at a row from that at the row before, and whether it is sound."""
         return truth, True
 
+    def factorized(self) -> Self:
+        """Before a scan: the source with a constant dense R factorized."""
+        return self
+
     def hiding_from(self, row: int) -> Self:
         """The source without the data from `row` on, if all realizations share them."""
         return self

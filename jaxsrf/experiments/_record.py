@@ -1,5 +1,6 @@
 """An experiment on real observations, which have no truth."""
 
+import dataclasses
 from typing import Any, Self, final
 
 import equinox as eqx
@@ -109,6 +110,9 @@ class _RecordSource(AbstractSource):
 
     def observed(self) -> tuple[Any, Any]:
         return self.rows.observe, self.rows.values
+
+    def factorized(self) -> Self:
+        return dataclasses.replace(self, rows=self.rows.factorized())
 
     def hiding_from(self, row: int) -> Self:
         seen = np.array(self.rows.values)

@@ -1,7 +1,8 @@
 """A twin experiment: a simulated truth, and noisy observations of it."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -15,7 +16,7 @@ from .._compute.loops import select
 from .._compute.promotion import standard_promotion
 from .._inputs.arrays import MOST_MEMBERS, as_count, as_floats, concrete
 from .._observations.covariance import R_ndim, RelativeError, as_covariance
-from .._observations.errors import covariance_of
+from .._observations.errors import covariance_of, factorized
 from .._observations.observation import Observation
 from .._observations.operators import (
     add_error,
@@ -249,6 +250,9 @@ class _TwinSource(AbstractSource):
     def observed(self) -> tuple[Any, Any]:
         return self.operator, np.broadcast_to(0.0, (len(self.times), self.width))
 
+    def factorized(self) -> Self:
+        return dataclasses.replace(self, R=factorized(self.R, jnp.ones(self.width, bool)))
+
     def comparable(self, truth: State) -> State:
         return truth if self.resolved is None else self.resolved(truth)
 
@@ -302,6 +306,7 @@ def _simulate(
             sound,
         )
 
+    source = source.factorized()
     truth, ensemble = source.draw(key, view)
     truths, values, sound = lax.scan(step, truth, jnp.arange(len(source.times)))[1]
     return truths, values, sound, ensemble

@@ -84,7 +84,7 @@ def resumable_run(
     The result is exactly that of an uninterrupted run. A checkpoint made with another
     filter, ensemble, record, key or model code is refused, and so is one that another job
     is using. If the record, or an `Input` in the model's fields, has only grown at its end,
-    the run goes on with the new rows.
+    the run goes on with the new rows, and only warns if the first members have changed.
 
     Args:
         path: the checkpoint, which stays when the run is finished.

@@ -1,5 +1,6 @@
 """Measured inputs that drive a model."""
 
+import zlib
 from typing import Any, Self, final
 
 import equinox as eqx
@@ -41,6 +42,9 @@ class Input(Checked):
     values: Float[Array, "time ..."] = fixed()
     relative_deviation: Array | None = tunable(Positive())
     key: PRNGKeyArray | None = fixed(Fixed.VERBATIM)
+    _label: np.ndarray | None = (
+        fixed()
+    )  # keeps apart the inputs that are drawn with one key
 
     def __init__(
         self,
@@ -66,11 +70,16 @@ class Input(Checked):
                 f"{first_entry('Input.values', known, ~np.isfinite(known))}, but an input "
                 "must be finite. Drop or fill the rows that are missing."
             )
+        label = np.array(0 if known is None else zlib.crc32(known.tobytes()), np.uint32)
+        self._label = None if relative_deviation is None else label
 
     def drawn(self, key: PRNGKeyArray | None) -> Self:
         """One member's own input. A filter draws those in its model's fields by itself."""
         if self.relative_deviation is None:
             return self
+        return self._with_key(fold(key, self._label))
+
+    def _with_key(self, key: PRNGKeyArray | None) -> Self:
         key = require_key(key, "An uncertain Input")
         drawn: Self = eqx.tree_at(lambda x: x.key, self, key, is_leaf=lambda x: x is None)
         return drawn
@@ -115,7 +124,7 @@ def with_drawn_inputs(model: Any, key: PRNGKeyArray | None) -> Any:
     found = [i for i, x in enumerate(every) if x.relative_deviation is not None]
     if not found:
         return model
-    drawn = [every[i].drawn(fold(key, Stream.INPUT, i)) for i in found]
+    drawn = [every[i]._with_key(fold(key, Stream.INPUT, i)) for i in found]
     return eqx.tree_at(places, model, drawn)
 
 
@@ -127,6 +136,7 @@ def with_inputs_until(tree: Any, end: Any) -> Any:
             return node
         side: Any = "left" if node.interpolate else "right"
         rows = np.searchsorted(node.times, np.asarray(end, node.times.dtype), side)
+        node = jax.tree.map(lambda x: None if x is node._label else x, node)
         kept = slice(max(1, rows + node.interpolate))
         return eqx.tree_at(
             lambda x: (x.times, x.values), node, (node.times[kept], node.values[kept])

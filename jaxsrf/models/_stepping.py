@@ -1,6 +1,7 @@
 """Equal steps of a diffrax solver, without the cost of `diffeqsolve`."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import diffrax
@@ -13,8 +14,10 @@ from jaxtyping import Array, Bool
 from .._compute.loops import bounded_while, select
 from .._inputs.arrays import as_count, as_floats, concrete
 from .._states.ensembles import State
+from ._rk4 import RK4
 
 MOST_STEPS = 4096  # in one forecast under `max_step`, as in diffrax
+_MOST_APART = 8
 _STAGED = diffrax.AbstractRungeKutta, diffrax.AbstractImplicitSolver
 
 
@@ -59,6 +62,12 @@ def take_equal_steps(
     max_step: Array | None,
 ) -> tuple[State, Bool[Array, ""]]:
     """The state at `t1`, and whether the solver got there."""
+    if type(terms) is diffrax.ODETerm and isinstance(solver, RK4) and _is_small(y0):
+        field = functools.partial(_by_variable, terms.vector_field)
+        parts, ok = take_equal_steps(
+            diffrax.ODETerm(field), solver, tuple(y0), t0, t1, args, steps, max_step
+        )
+        return jnp.stack(parts), ok
     solver, start = _with_bounded_stages(solver), y0
     if isinstance(solver, _STAGED):
         # These solvers need their stages in the times' dtype, as diffeqsolve arranges.
@@ -91,6 +100,15 @@ def take_equal_steps(
         )
     index, y1, _, ok = carry
     return _cast_like(y1, y0), ok & (index == count)
+
+
+def _is_small(state: State) -> bool:
+    return eqx.is_array(state) and state.ndim == 1 and 1 < len(state) <= _MOST_APART
+
+
+def _by_variable(field: Any, t: Array, parts: tuple[Array, ...], args: Any) -> Any:
+    """A field on separate variables. Each then fills a CPU's vectors with its members."""
+    return tuple(jnp.broadcast_to(field(t, jnp.stack(parts), args), len(parts)))
 
 
 def _with_bounded_stages(solver: Any) -> Any:

@@ -67,7 +67,7 @@ def test_a_pulse_in_a_column_reaches_an_adaptive_solver(shell):
 def test_the_leaf_river_is_forecast_a_day_ahead(shell, leaf_river_path):
     found = shell.json(
         f"hindcast {leaf_river_path} --model {ROOT / 'examples' / 'catchment.py'} "
-        "--time-unit days --relative-deviation 0.038 -d 0.69 --burn-in 1891"
+        "--time-unit days --relative-deviation 0.032 -d 0.01 --burn-in 1891"
     )["filter"]
     assert found["nse"][0][0] >= 0.87
     assert found["crps"][0][0] * 86.4 / 1944 <= 0.32

@@ -139,3 +139,17 @@ def test_a_withheld_observation_is_compared_but_changes_nothing(filt, options):
     assert_allclose(run.innovations.residual, [[2, 7]])
     assert_allclose(run.obs_weight, [[1, 0]])
     assert run.innovations.count == 1
+
+
+@pytest.mark.slow
+def test_the_scores_of_an_angle_do_not_depend_on_where_north_is(result):
+    data = srf.Observations(DATA.times, DATA.values % 360, 1.0, srf.Angular(period=360))
+    wrapped = srf.hindcast(KALMAN, MEMBERS, data, LEADS, burn_in=BURN_IN)
+    assert_allclose(*(jax.tree.leaves(x.by_source) for x in (wrapped, result)), atol=1e-9)
+
+
+def test_a_gaussian_on_a_log_scale_predicts_the_log_normal_mean():
+    ahead = srf.forecast(
+        KALMAN, KALMAN.init(MEMBERS, 0), [4.0], srf.LogScale(jax.numpy.exp)
+    )
+    assert_allclose(ahead.obs_mean, np.e)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxsrf as srf
@@ -44,6 +45,8 @@ def test_wide_or_tiny_lognormal_members_are_not_taken_for_stranded():
     draws = np.random.default_rng(0).normal(size=(30, 500))
     filt = srf.EnsembleFilter(None, bounds=srf.Positive())
     filt.check_ensemble(np.exp(3 * draws - 40))
+    filt.check_ensemble(np.exp(2 * draws.reshape(5, -1)))
+    filt.check_ensemble(np.random.default_rng(19).uniform(size=(40, 5000)))
 
 
 def test_clip_holds_the_start_each_forecast_and_each_analysis():
@@ -89,9 +92,16 @@ def test_bounds_by_entry_equal_bounds_by_leaf(bounds):
         srf.analysis(members[:, :1], [0.99], 1e-4, bounds=bounds)
 
 
-@pytest.mark.parametrize("members", [HEADINGS, HEADINGS % 360])
-def test_a_heading_of_359_and_a_reading_of_1_give_0(members):
-    found = srf.analysis(members, [1.0], 4.0, bounds=srf.Angle(-180, 180))
+@pytest.mark.parametrize(
+    ("members", "observe"),
+    [
+        (HEADINGS, None),
+        (HEADINGS % 360, srf.LogScale([0], where=[False])),
+        (HEADINGS, scipy.sparse.csr_array([[1.0]])),
+    ],
+)
+def test_a_heading_of_359_and_a_reading_of_1_give_0(members, observe):
+    found = srf.analysis(members, [1.0], 4.0, observe=observe, bounds=srf.Angle(-180, 180))
     assert_allclose([found.mean(), found.std(ddof=1)], [0, np.sqrt(2)], atol=1e-12)
 
 

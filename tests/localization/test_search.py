@@ -11,7 +11,7 @@ from tests.support import local
 
 def listed(loc, direction=0):
     """The lists as a table of sites by observations, with inf where out of reach."""
-    lists = loc._networks.of_sites
+    lists = loc._tables.of_sites[0]
     index, values = lists.indices[0], lists.distances[direction][0]
     table = np.full((len(index), loc._coords[1].shape[1]), np.inf)
     rows, slots = np.nonzero(lists.distances[0][0] >= 0)
@@ -93,7 +93,7 @@ def test_variables_at_one_place_share_one_list():
 def test_lists_grow_with_the_grid_and_not_with_its_product_with_the_observations():
     line = np.arange(50_000)
     loc = srf.Localization(line, line[::2], 2.0)
-    assert loc._networks.of_sites.indices.shape == (1, 50_000, 4)
+    assert loc._tables.of_sites[0].indices.shape == (1, 50_000, 4)
 
 
 def test_rebuilt_lists_equal_those_built_for_the_longer_reach():

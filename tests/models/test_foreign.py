@@ -145,3 +145,12 @@ def test_a_resolved_twin_resolves_its_members(key):
         resolved=lambda x: x[:2],
     )
     assert twin.simulate(key, 5).ensemble.shape == (5, 2)
+
+
+def test_two_inputs_that_are_drawn_with_one_key_are_independent(key):
+    a, b = (srf.Input([0, 1], [x, x], relative_deviation=0.3) for x in (1.0, 5.0))
+
+    def both(x, t0, t1, key):
+        return jnp.array([a.drawn(key)(t0), b.drawn(key)(t0)])
+
+    assert abs(np.corrcoef(forecast(both, np.zeros((2000, 2)), key).ensemble.T)[0, 1]) < 0.1
