@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jax
 
+from .._compute.threads import cores
 from .mistakes import INTERRUPTED
 
 _WORTH_CACHING = 0.1  # seconds of compiling
@@ -24,7 +25,7 @@ def configure_jax() -> None:
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)
     if "JAX_NUM_CPU_DEVICES" not in os.environ:
-        jax.config.update("jax_num_cpu_devices", _cores())
+        jax.config.update("jax_num_cpu_devices", cores())
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_CACHING)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -59,9 +60,3 @@ def watch_for_ctrl_c() -> None:
             os._exit(INTERRUPTED)
 
     threading.Thread(target=watch, daemon=True).start()
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

@@ -1,7 +1,7 @@
 """Compiling a function of filters and records, and options for one that hardly runs."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -27,6 +27,24 @@ def compiled(function: Function) -> Function:
         return function(*jax.tree.map(_as_jax, args))
 
     return cast(Function, eqx.filter_jit(with_arrays))
+
+
+def split_arrays(tree: Any) -> tuple[list[Any], Hashable]:
+    """A tree's arrays, and the rest of it as a static argument for plain `jax.jit`."""
+    leaves, structure = jax.tree.flatten(tree)
+    rest = tuple(None if eqx.is_array(x) else (type(x), x) for x in leaves)
+    return [x for x, other in zip(leaves, rest, strict=True) if other is None], (
+        structure,
+        rest,
+    )
+
+
+def join_arrays(arrays: list[Any], static: Any) -> Any:
+    """Undo `split_arrays`."""
+    (structure, rest), remaining = static, map(_as_jax, arrays)
+    return jax.tree.unflatten(
+        structure, [next(remaining) if x is None else x[1] for x in rest]
+    )
 
 
 def _as_jax(leaf: Any) -> Any:

@@ -10,13 +10,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from .._compute.platforms import CACHE_ENTRIES, with_chunk_size
+from .._compute.loops import if_needed
+from .._compute.platforms import CACHE_ENTRIES, by_platform, with_chunk_size
+from .._compute.promotion import standard_promotion
 from .._inputs.arrays import safe_sqrt
+from .._linalg.chebyshev import root_and_inverse
 from .._linalg.products import dot
 from .._transforms.base import AbstractTransform, Problem
+from .._transforms.etkf import ETKF
 from .._transforms.serial import serial_gains
 from .sharding import over_sites, pad_rows
 from .weights import solve
+
+_MOST_ROWS, _MOST_MEMBERS = 2, 64  # past these, whole weights are the cheaper
+_NEARLY_ALL = 4
 
 
 class _Shared(NamedTuple):
@@ -27,7 +34,6 @@ class _Shared(NamedTuple):
     present: Bool[Array, " obs"]
     perturbations: Float[Array, "members obs"] | None
     magnitude: Float[Array, " obs"]
-    weigh: Callable[[list[Array]], Array]
     transform: AbstractTransform
     key: PRNGKeyArray | None
 
@@ -66,20 +72,20 @@ def site_increments(
         problem.present,
         problem.perturbations,
         problem.magnitude,
-        weigh,
         transform,
         key,
     )
-    return over_sites(_in_chunks, shared, anomalies, *lists)
+    return over_sites(_in_chunks, (shared, weigh), anomalies, *lists)
 
 
-def _at_site(
+def _solved(
     shared: _Shared,
     anomalies: Float[Array, "rows members"],
     near: Int[Array, " near"],
-    *distances: Float[Array, " near"],
+    weight: Float[Array, " near"],
 ) -> Float[Array, "rows members"]:
-    transform, weight, own = shared.transform, shared.weigh(list(distances)), anomalies.T
+    """One site's increments, from the transform's weights."""
+    transform, own = shared.transform, anomalies.T
     present, draws = shared.present[near] & (weight > 0), shared.perturbations
     # The taper multiplies each observation's precision, or else its gain.
     scale, taper = (present, weight) if transform.tapers_gain else (safe_sqrt(weight), None)
@@ -96,13 +102,56 @@ def _at_site(
     return solve(transform, local, shared.key, observed).increments(own).T
 
 
+@jax.custom_jvp
+def _by_recurrence(shared: _Shared, anomalies: Array, near: Array, weight: Array) -> Array:
+    """The same for the symmetric root and few variables, without forming the weights."""
+    G, Ss = _moments(shared.S, shared.s, near, weight)
+    change, inverse, small = root_and_inverse(G, anomalies)
+    change += jnp.sum(inverse * Ss, axis=1, keepdims=True) / math.sqrt(len(G) - 1)
+    change = jnp.where(jnp.trace(G) > 0, change, 0)  # exactly, where nothing was observed
+
+    def anew(change: Array) -> Array:
+        return jnp.where(small, change, _solved(shared, anomalies, near, weight))
+
+    return if_needed(~small, anew, change)
+
+
+@_by_recurrence.defjvp
+@standard_promotion
+def _by_recurrence_jvp(primals: Any, tangents: Any) -> Any:
+    return jax.jvp(_solved, primals, tangents)
+
+
+def _moments(S: Array, s: Array, near: Array, weight: Array) -> tuple[Array, Array]:
+    """SSᵀ and Ss at a site."""
+    (count, members), both = S.shape, jnp.column_stack([S, s])
+    if count <= _NEARLY_ALL * len(near):
+        # All the sites together then take one large product, and gather nothing.
+        outer = (both[:, :, None] * S[:, None, :]).reshape(count, -1)
+        found = dot(jnp.zeros_like(s).at[near].add(weight), outer).reshape(-1, members)
+    else:
+        local = both[near] * jnp.sqrt(weight)[:, None]
+        found = dot(local.T, local)[:, :-1]
+    return found[:-1], found[-1]
+
+
+def _at_site(
+    shared: _Shared, weigh: Any, anomalies: Array, near: Array, *distances: Array
+) -> Array:
+    (rows, members), site = anomalies.shape, (anomalies, near, weigh(list(distances)))
+    if not shared.transform.is_etkf or rows > _MOST_ROWS or members > _MOST_MEMBERS:
+        return _solved(shared, *site)
+    plain = shared._replace(perturbations=None, transform=ETKF(), key=None)
+    return by_platform(plain, *site, cpu=_by_recurrence, accelerator=_solved)
+
+
 def _in_chunks(
-    shared: _Shared,
+    common: tuple[_Shared, Any],
     anomalies: Float[Array, "sites rows members"],
     *lists: Shaped[Array, "sites near"],
 ) -> Float[Array, "sites rows members"]:
     sites, _, members = anomalies.shape
-    analyse = jax.vmap(functools.partial(_at_site, shared))
+    analyse = jax.vmap(functools.partial(_at_site, *common))
     site_entries = members * max(members, lists[0].shape[1])
     if sites * site_entries <= CACHE_ENTRIES:
         return analyse(anomalies, *lists)

@@ -1,5 +1,6 @@
 """Map a function over realizations: in batches to bound memory, and over all devices."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from operator import itemgetter
@@ -7,17 +8,21 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._compute.compiling import compiled
+from .._compute.compiling import join_arrays, split_arrays
 from .._compute.platforms import accelerator_bytes, device_bytes
+from .._compute.threads import cores, in_threads
 from .._inputs.arrays import as_count
 
 Progress = Callable[[int, int], Any]
 
 _AXIS = "realizations"
-_CPU_BATCH_BYTES = 2**21  # of the cycle's matrices: enough for XLA to use a spare core
+_CPU_BATCH_BYTES = (
+    2**18
+)  # of the cycle's matrices, so that their copies stay in a core's cache
 _LARGEST_CPU_BATCH = 64
 _CPU_SERIES_BYTES = 2**28  # of a batch, beside the finished series that the host keeps
 _LARGE_ITEM_BYTES = 2**24  # past this, a spare realization costs too much
@@ -64,9 +69,9 @@ def choose_batch_size(
             f"{_FEWEST_COPIES * each.cycle / 1e9:.3g} GB, but the device has "
             f"{memory / 1e9:.3g}."
         )
-    share = -(-count // mesh.size)
+    share = -(-count // (mesh.size * _threads(mesh, each)))
     if requested is not None:
-        size = min(as_count(requested, "batch_size"), share)
+        size = min(as_count(requested, "batch_size"), -(-count // mesh.size))
     else:
         most = _most_at_once(each, mesh.devices.flat[0].platform)
         # Powers of two, so that most changes in the count reuse the compiled batch.
@@ -110,7 +115,10 @@ def gathered(tree: Any, mesh: Mesh) -> Any:
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
 
-_run_batch = compiled(over_devices)
+@functools.partial(jax.jit, static_argnums=0)
+def _run_batch(static: Any, arrays: list[Any], items: Any) -> Any:
+    function, mesh, shared = join_arrays(arrays, static)
+    return over_devices(function, mesh, shared, items)
 
 
 def in_batches(
@@ -119,13 +127,37 @@ def in_batches(
     items: Any,
     batch_size: int,
     mesh: Mesh,
+    each: Footprint,
 ) -> Iterator[Any]:
     """`function(shared, item)` for each row of `items`, by one compiled batch."""
     count, width = len(jax.tree.leaves(items)[0]), batch_size * mesh.size
-    for start in range(0, count, width):
+    arrays, static = split_arrays((function, mesh, shared))
+
+    def batch(start: int) -> Any:
         # The last batch repeats the last item, so that it has the shape of the others.
         rows = np.minimum(np.arange(start, start + width), count - 1)
-        result = _run_batch(function, mesh, shared, jax.tree.map(itemgetter(rows), items))
-        if not isinstance(jax.tree.leaves(result)[0], jax.core.Tracer):
-            result = jax.tree.map(np.asarray, result)
+        return jax.tree.map(itemgetter(rows), items)
+
+    starts = range(0, count, width)
+    traced = _run_batch.trace(static, arrays, batch(0))
+    # A model may close over a tracer, and inside `jit` even a new array is one.
+    inputs = [*arrays, *traced.jaxpr.consts, jax.lax.iota(np.int32, 1)]
+    if any(isinstance(x, jax.core.Tracer) for x in inputs):
+        results: Any = (_run_batch(static, arrays, batch(start)) for start in starts)
+    elif (threads := _threads(mesh, each)) == 1 or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        results = (jax.device_get(_run_batch(static, arrays, batch(x))) for x in starts)
+    else:
+        # All that depends on JAX's settings stays in this thread, since others lack them.
+        program, arrays = traced.lower().compile(), list(map(jnp.asarray, arrays))
+        batches = (jax.tree.map(jnp.asarray, batch(start)) for start in starts)
+        results = in_threads(lambda x: jax.device_get(program(arrays, x)), batches, threads)
+    for start, result in zip(starts, results, strict=True):
         yield jax.tree.map(itemgetter(slice(count - start)), result)
+
+
+def _threads(mesh: Mesh, each: Footprint) -> int:
+    """How many batches run at once. Those that gather across devices must not overlap."""
+    device = mesh.devices.flat[0]
+    if mesh.size > 1 or device.platform != "cpu":
+        return 1
+    return int(max(1, min(cores(), device_bytes(device) / (_CYCLE_COPIES * each.cycle))))

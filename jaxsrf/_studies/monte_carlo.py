@@ -159,11 +159,9 @@ class Job(eqx.Module):
         most: int = MOST_REALIZATIONS,
     ) -> Iterator[Study]:
         """The same study, in order, in parts of about `most` realizations or fewer."""
-        mesh = as_mesh(devices)
-        size = choose_batch_size(
-            batch_size, min(len(numbers), most), self.footprint(layout), mesh
-        )
-        return in_batches(realize, self, (numbers, values), size, mesh)
+        mesh, each = as_mesh(devices), self.footprint(layout)
+        size = choose_batch_size(batch_size, min(len(numbers), most), each, mesh)
+        return in_batches(realize, self, (numbers, values), size, mesh, each)
 
     def footprint(self, layout: Layout) -> Footprint:
         """The memory that one realization needs."""

@@ -1,7 +1,7 @@
 """The problem that every filter solves, and the interface of a solution."""
 
 import dataclasses
-from typing import TypeAlias, final
+from typing import ClassVar, TypeAlias, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -71,6 +71,9 @@ class AbstractTransform(Checked):
 
     A transform that holds others in its fields inherits their abilities and refusals.
     """
+
+    #: Whether its w and T are exactly the ETKF's, so the kernel may take a shorter way.
+    is_etkf: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         own, base = type(self), AbstractTransform

@@ -1,6 +1,6 @@
 """The ensemble transform Kalman filter with the symmetric square root."""
 
-from typing import final
+from typing import ClassVar, final
 
 from jaxtyping import PRNGKeyArray
 
@@ -15,6 +15,8 @@ class ETKF(AbstractTransform):
 
     It is unbiased, smooth everywhere, and of all square roots the closest to I.
     """
+
+    is_etkf: ClassVar[bool] = True
 
     def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
         return problem.factor.weights(), problem.factor.root()

@@ -1,6 +1,6 @@
 """The symmetric square root, as a map of the state."""
 
-from typing import final
+from typing import ClassVar, final
 
 from jaxtyping import PRNGKeyArray
 
@@ -15,6 +15,8 @@ class LeftMultiplied(AbstractTransform):
     For a linear H that gives exactly the members of `ETKF`. So it is computed as `ETKF`,
     which forms no n × n matrix and also serves a nonlinear operator.
     """
+
+    is_etkf: ClassVar[bool] = True
 
     def solve(self, problem: Problem, key: PRNGKeyArray | None) -> Solution:
         return ETKF().solve(problem, key)
