@@ -20,13 +20,20 @@ _QUICK = {
 
 
 def compiled(function: Function) -> Function:
-    """`equinox.filter_jit`, which hands on JAX's arrays under `jax.disable_jit` too."""
+    """`jax.jit`, with whatever is not an array static. A call costs less than equinox's."""
+
+    def program(static: Any, arrays: list[Any]) -> Any:
+        return function(*join_arrays(arrays, static))
+
+    program.__name__ = function.__name__
+    jitted = jax.jit(program, static_argnums=0)
 
     @functools.wraps(function)
-    def with_arrays(*args: Any) -> Any:
-        return function(*jax.tree.map(_as_jax, args))
+    def call(*args: Any) -> Any:
+        arrays, static = split_arrays(args)
+        return jitted(static, arrays)
 
-    return cast(Function, eqx.filter_jit(with_arrays))
+    return cast(Function, call)
 
 
 def split_arrays(tree: Any) -> tuple[list[Any], Hashable]:
@@ -48,6 +55,7 @@ def join_arrays(arrays: list[Any], static: Any) -> Any:
 
 
 def _as_jax(leaf: Any) -> Any:
+    """Under `jax.disable_jit` NumPy's arrays stay as they are, and take no traced index."""
     return jnp.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
 
 

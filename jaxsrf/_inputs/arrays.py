@@ -54,7 +54,8 @@ def as_numbers(value: Any, name: str) -> Any:
         if array.dtype == object and array.ndim:
             array = _from_objects(array)
     kinds = (jnp.floating, jnp.integer, jnp.bool_)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
+    is_plain = getattr(array.dtype, "kind", "") in ("f", "i", "u", "b")  # the quick test
+    if not (is_plain or any(jnp.issubdtype(array.dtype, kind) for kind in kinds)):
         raise TypeError(
             f"{name} must hold real numbers, but is a {type(value).__name__} "
             f"of dtype {array.dtype}."

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._compute.compiling import compiled
+from .._compute.loops import if_needed
 from .._compute.promotion import standard_promotion
 from .._inputs.arrays import ENABLE_X64, concrete
 from .._observations.innovation import Innovation
@@ -21,6 +22,7 @@ from .._states.ensembles import (
     blanked,
     is_sound,
     masked_variables,
+    member_mean,
 )
 from .._states.space import Space
 from .._transforms.base import AbstractTransform, check_is_transform
@@ -145,7 +147,14 @@ def _analyse(
         Observation.of(*given).under(bounds),
     )
     ensemble, layout = space.project(ensemble), space.layout
-    prior, masked = space.flatten(ensemble), masked_variables(layout.flatten(ensemble))
+    prior = space.flatten(ensemble)
+    # A large ensemble is read again only if it holds NaN.
+    finite = jnp.isfinite(member_mean(prior))
+    masked = if_needed(
+        ~finite.all(),
+        lambda _: masked_variables(layout.flatten(ensemble)),
+        jnp.zeros_like(finite),
+    )
 
     def whiten(matrix: Array) -> tuple[Array, Array]:
         members = space.unflatten(matrix, ensemble)
@@ -159,7 +168,7 @@ def _analyse(
         prior, problem, whiten, near, iterate.start(prior, layout, key)
     )
     result = update([prior], problem, transform, near, key)
-    ok = is_sound(prior, masked) & innovation.valid & near.valid & result.solved
+    ok = jnp.all(finite | masked) & innovation.valid & near.valid & result.solved
     ok &= leaves_in_range((transform, localization, iterate))
     ok &= space.evenness(ensemble)[0] & ~innovation.swamped().any()
     return space.unflatten(blanked(ok, result.ensembles[0]), ensemble), ok

@@ -74,7 +74,8 @@ class Layout:
     @property
     def dtype(self) -> np.dtype:
         """The dtype that the algebra runs in."""
-        return np.dtype(jnp.result_type(jnp.float32, *self.dtypes))
+        is_wide = any(dtype.itemsize > 4 for dtype in self.dtypes)
+        return widest_float() if is_wide else np.dtype(np.float32)
 
     def flatten(self, tree: Any) -> Float[Array, "... state"]:
         """Join the leaves along a last axis, keeping any leading axes."""
@@ -274,6 +275,8 @@ def as_ensemble(ensemble: Any, name: str = "ensemble", floats: bool = True) -> E
 
 def warn_of_counters(state: Any, name: str) -> None:
     """Warn if integers or flags stand among floats, since they would be analysed too."""
+    if eqx.is_array(state):
+        return
     leaves = jax.tree.leaves_with_path(state, is_leaf=is_number_list)
     kinds = {
         path: x.dtype.kind
