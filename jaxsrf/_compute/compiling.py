@@ -1,6 +1,7 @@
 """Compiling a function of filters and records, and options for one that hardly runs."""
 
 import functools
+import os
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
@@ -63,6 +64,18 @@ def _as_jax(leaf: Any) -> Any:
 def quick_options() -> dict[str, Any]:
     """Those options that save compile time and that this XLA has. They come and go."""
     return {name: value for name, value in _QUICK.items() if _is_known(name, value)}
+
+
+@functools.cache
+def batch_options() -> dict[str, Any]:
+    """A CPU's kernels run as fast at LLVM's first level, and compile sooner."""
+    name = "xla_backend_optimization_level"
+    is_free = name not in os.environ.get("XLA_FLAGS", "")
+    return (
+        {name: 1}
+        if is_free and jax.default_backend() == "cpu" and _is_known(name, 1)
+        else {}
+    )
 
 
 def _is_known(name: str, value: Any) -> bool:

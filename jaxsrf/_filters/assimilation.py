@@ -26,6 +26,8 @@ from .._states.space import Space
 if TYPE_CHECKING:
     from .ensemble import EnsembleFilter
 
+_NONE = max(Cause) + 1
+
 
 def assimilate(
     filt: "EnsembleFilter", belief: EnsembleBelief, observation: Observation, key: Any
@@ -131,11 +133,14 @@ def _with_faults(
     prior = prior.requiring(even | ~used.present.any(), Cause.BOUNDS, place)
     predicted = observation.predict_members(prior.ensemble)
     bad = observation.wanted(predicted, has_mask) & ~jnp.isfinite(centred(predicted)[0])
-    place = Place.of(bad, predicted, predicted, "observation")
-    prior = prior.requiring(~bad.any(), Cause.PREDICTION, place)
     swamped = used.swamped()
-    place = Place(observation=swamped.argmax()) if swamped.size else None
-    return prior.requiring(~swamped.any(), Cause.PRECISION, place)
+    causes = jnp.where(
+        bad, Cause.PREDICTION.value, jnp.where(swamped, Cause.PRECISION.value, _NONE)
+    )
+    cause = causes.min(initial=_NONE)
+    place = Place.of(causes == cause, predicted, predicted, "observation")
+    member = jnp.where(cause == Cause.PREDICTION.value, place.member, -1)
+    return prior.requiring(cause == _NONE, cause, dataclasses.replace(place, member=member))
 
 
 def schemes(inflation: Any) -> tuple[Any, ...]:
@@ -164,10 +169,8 @@ class _Inflater(NamedTuple):
         return [(part, carry, fold(self.key, i)) for i, (part, carry) in enumerate(pairs)]
 
     def where_reached(self, present: Array, inflated: Array, original: Array) -> Array:
-        count = self.neighbourhood.local_sum(
-            present.astype(self.layout.dtype), self.layout.size
-        )
-        return jnp.where((count > 0) & ~jnp.isnan(original), inflated, original)
+        reached = self.neighbourhood.reaches(present, self.layout.size)
+        return jnp.where(reached & ~jnp.isnan(original), inflated, original)
 
     def before(self, forecast: Array, carry: Any, present: Array) -> Array:
         for part, own, key in self.parts(carry):

@@ -15,7 +15,8 @@ def scale_anomalies(
     ensemble: Float[Array, "members state"], factor: Float[Array, " state"]
 ) -> Float[Array, "members state"]:
     """Multiply the anomalies, in a form that leaves every bit alone at a factor of 1."""
-    return ensemble + (factor - 1) * anomalies(ensemble)
+    X = anomalies(ensemble)
+    return ensemble + (factor * X - X)
 
 
 @final

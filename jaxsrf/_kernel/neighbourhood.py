@@ -45,6 +45,10 @@ class AbstractNeighbourhood(eqx.Module):
     def local_sum(self, values: Float[Array, " obs"], size: int) -> Float[Array, " state"]:
         """For each of `size` variables, the weighted sum over its observations."""
 
+    def reaches(self, present: Bool[Array, " obs"], size: int) -> Bool[Array, "*state"]:
+        """Which of `size` variables see any of these observations."""
+        return self.local_sum(present.astype(float), size) > 0
+
     @abc.abstractmethod
     def at_observations(
         self, function: Callable[..., Any], S: Array, s: Array, *own: Array
@@ -67,6 +71,9 @@ class Everywhere(AbstractNeighbourhood):
 
     def local_sum(self, values: Array, size: int) -> Array:
         return jnp.full(size, values.sum())
+
+    def reaches(self, present: Array, size: int) -> Array:
+        return present.any()
 
     def at_observations(
         self, function: Callable[..., Any], S: Array, s: Array, *own: Array

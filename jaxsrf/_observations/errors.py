@@ -57,6 +57,7 @@ class Independent(AbstractCovariance):
 
     R: Float[Array, " obs"]
     law: RelativeError | None = None  # that gave them
+    deviations: Float[Array, " obs"] | None = None  # if they are known already
 
     @property
     def variances(self) -> Array:
@@ -79,7 +80,7 @@ class Independent(AbstractCovariance):
         return [x * scale for x in arrays], jnp.sum(jnp.log(self.R)), jnp.asarray(True)
 
     def colour(self, normals: Array) -> Array:
-        return normals * jnp.sqrt(self.R)
+        return normals * (jnp.sqrt(self.R) if self.deviations is None else self.deviations)
 
     def joined(self) -> Self:
         return type(self)(self.R.ravel())
@@ -176,15 +177,20 @@ class Correlated(AbstractCovariance):
 
 
 def factorized(R: Any, usual: Bool[Array, " obs"]) -> Any:
-    """A record's R, with a dense one that is the same at all times factorized."""
-    return Correlated.of(R, usual) if eqx.is_array(R) and R.ndim == 2 else R
+    """A record's R, factorized if it is the same at all times."""
+    if not eqx.is_array(R):
+        return R
+    if R.ndim == 2:
+        return Correlated.of(R, usual)
+    variances = jnp.broadcast_to(R, usual.shape)
+    return Independent(variances, None, jnp.sqrt(variances))
 
 
 def covariance_of(R: Any, values: Float[Array, " obs"]) -> AbstractCovariance:
     """From a checked scalar, vector, matrix or `RelativeError`."""
     if isinstance(R, RelativeError):
         return Independent(R.variances(jnp.where(jnp.isnan(values), 1, values)), R)
-    if isinstance(R, Correlated):
+    if isinstance(R, AbstractCovariance):
         return R
     R = jnp.asarray(R)
     return (

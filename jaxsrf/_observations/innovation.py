@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg.refinement import COARSE, FAR, MOST_ROUNDING
 from .._states.ensembles import Ensemble, member_mean
-from .errors import AbstractCovariance, Independent
+from .errors import AbstractCovariance
 from .observation import Observation
 
 
@@ -74,8 +74,6 @@ class Innovation(eqx.Module):
     @property
     def background_variance(self) -> Float[Array, " obs"]:
         """The variance of each prediction."""
-        if isinstance(self.error, Independent):  # which spares storing Y beside S
-            return jnp.sum(self.S**2, axis=0) * self.error.variances
         return jnp.sum(self.Y**2, axis=0)
 
     @property

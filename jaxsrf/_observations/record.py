@@ -259,7 +259,7 @@ class Rows(eqx.Module):
         return int(self.values.shape[1])
 
     def factorized(self) -> Self:
-        """Before a scan: with a constant dense R factorized for the columns in use."""
+        """Before a scan: with a constant R factorized for the columns in use."""
         used = ~jnp.isnan(self.values) & (True if self.use is None else self.use)
         return dataclasses.replace(self, R=factorized(self.R, used.any(axis=0)))
 

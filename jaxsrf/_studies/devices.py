@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._compute.compiling import join_arrays, split_arrays
+from .._compute.compiling import batch_options, join_arrays, split_arrays
 from .._compute.platforms import accelerator_bytes, device_bytes
 from .._compute.threads import cores, in_threads
 from .._inputs.arrays import as_count
@@ -144,11 +144,12 @@ def in_batches(
     inputs = [*arrays, *traced.jaxpr.consts, jax.lax.iota(np.int32, 1)]
     if any(isinstance(x, jax.core.Tracer) for x in inputs):
         results: Any = (_run_batch(static, arrays, batch(start)) for start in starts)
-    elif (threads := _threads(mesh, each)) == 1 or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    elif jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         results = (jax.device_get(_run_batch(static, arrays, batch(x))) for x in starts)
     else:
         # All that depends on JAX's settings stays in this thread, since others lack them.
-        program, arrays = traced.lower().compile(), list(map(jnp.asarray, arrays))
+        program, threads = traced.lower().compile(batch_options()), _threads(mesh, each)
+        arrays = list(map(jnp.asarray, arrays))
         batches = (jax.tree.map(jnp.asarray, batch(start)) for start in starts)
         results = in_threads(lambda x: jax.device_get(program(arrays, x)), batches, threads)
     for start, result in zip(starts, results, strict=True):

@@ -48,7 +48,7 @@ class AbstractSource(eqx.Module):
         return truth, True
 
     def factorized(self) -> Self:
-        """Before a scan: the source with a constant dense R factorized."""
+        """Before a scan: the source with a constant R factorized."""
         return self
 
     def hiding_from(self, row: int) -> Self:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, final
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -48,11 +49,11 @@ class RK4(diffrax.AbstractSolver[None]):
         def stage(t: Any, y: Any) -> Any:
             k = terms.vf_prod(t, y, args, control)
             k = jax.tree.map(lambda k, y: k.astype(y.dtype), k, y0)
-            return stored_on_cpu(k)
+            return _stored(k)
 
         def ahead(fraction: float, k: Any) -> Any:
             y = jax.tree.map(lambda y, k: y + fraction * k, y0, k)
-            return stored_on_cpu(y)
+            return _stored(y)
 
         # Stay a few roundings inside the step, in case an input jumps at either end.
         eps = jnp.finfo(jnp.result_type(t0, t1, float)).eps
@@ -68,3 +69,9 @@ class RK4(diffrax.AbstractSolver[None]):
         )
         dense_info = {"y0": y0, "y1": y1, "k0": k1, "k1": k4}
         return y1, None, dense_info, None, diffrax.RESULTS.successful
+
+
+def _stored(tree: Any) -> Any:
+    """A scalar has no neighbours, and is cheaper to compute again than to store."""
+    arrays, scalars = eqx.partition(tree, lambda x: jnp.ndim(x) > 0)
+    return eqx.combine(stored_on_cpu(arrays), scalars) if jax.tree.leaves(arrays) else tree

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import diffrax
@@ -17,7 +18,7 @@ from .._states.ensembles import State
 from ._rk4 import RK4
 
 MOST_STEPS = 4096  # in one forecast under `max_step`, as in diffrax
-_MOST_APART = 8
+_MOST_APART = 4
 _STAGED = diffrax.AbstractRungeKutta, diffrax.AbstractImplicitSolver
 
 
@@ -62,7 +63,7 @@ def take_equal_steps(
     max_step: Array | None,
 ) -> tuple[State, Bool[Array, ""]]:
     """The state at `t1`, and whether the solver got there."""
-    if type(terms) is diffrax.ODETerm and isinstance(solver, RK4) and _is_small(y0):
+    if isinstance(solver, RK4) and _is_by_variable(terms, t0, y0, args):
         field = functools.partial(_by_variable, terms.vector_field)
         parts, ok = take_equal_steps(
             diffrax.ODETerm(field), solver, tuple(y0), t0, t1, args, steps, max_step
@@ -102,8 +103,18 @@ def take_equal_steps(
     return _cast_like(y1, y0), ok & (index == count)
 
 
-def _is_small(state: State) -> bool:
-    return eqx.is_array(state) and state.ndim == 1 and 1 < len(state) <= _MOST_APART
+def _is_by_variable(term: Any, t: Array, y: State, args: Any) -> bool:
+    """Whether a field picks a few variables, computes with scalars and stacks them."""
+    is_small = eqx.is_array(y) and y.ndim == 1 and 1 < len(y) <= _MOST_APART
+    if not is_small or type(term) is not diffrax.ODETerm:
+        return False
+    *work, _ = jax.make_jaxpr(lambda t, y: term.vector_field(t, y, args))(t, y).eqns or [
+        None
+    ]
+    work = [x for x in work if x.primitive.name not in ("concatenate", "stack")]
+    return all(
+        math.prod(result.aval.shape) == 1 for x in work for result in x.outvars
+    ) and not any(x.primitive.name.startswith(("reduce", "dot")) for x in work)
 
 
 def _by_variable(field: Any, t: Array, parts: tuple[Array, ...], args: Any) -> Any:

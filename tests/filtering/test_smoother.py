@@ -63,3 +63,15 @@ def test_square_root_noise_and_a_negative_lag_are_refused():
         srf.run_smoother(filt, ENSEMBLE, DATA)
     with pytest.raises(ValueError, match="lag must be at least 0"):
         srf.run_smoother(FILTER, ENSEMBLE, DATA, -1)
+
+
+@pytest.mark.slow
+def test_many_members_and_few_observations_smooth_as_a_lag_does():
+    rng = np.random.default_rng(0)
+    filt = srf.EnsembleFilter(lambda x, *_: x + 0.3 * x[::-1] ** 2, srf.Serial(), 1.1)
+    data = srf.Observations(range(5), 0.3 * rng.normal(size=(5, 1)), 0.1, [0])
+    members = 0.3 * rng.normal(size=(30, 2))
+    whole, lagged = (srf.run_smoother(filt, members, data, lag) for lag in (None, 3))
+    assert_allclose(
+        (whole.mean[1:], whole.spread[1:]), (lagged.mean[1:], lagged.spread[1:])
+    )
