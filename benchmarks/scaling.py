@@ -1,6 +1,6 @@
 """How a study's time and memory grow with each of its sizes.
 
-Each point is a fresh process on one device. Memory is the peak of the whole process, a few
+Each point is a fresh process. Memory is the peak of the whole process, a few
 hundred megabytes of which are JAX and its compiler.
 """
 
@@ -30,21 +30,24 @@ CURVES = {
     "members": ([100, 1000, 10_000], {"cycles": 20}, 1),
     "variables": ([400, 4000, 40_000, 400_000], {"cycles": 20}, 1),
     "observations": ([1000, 10_000, 100_000], {"cycles": 10}, 1),
+    "crowd": ([40, 400, 4000], {"cycles": 10, "variables": 4000}, 1),
     "cycles": ([200, 2000, 20_000], {}, 1),
     "realizations": ([64, 640, 6400], {"cycles": 20}, 1),
 }
 LARGE = {"realizations": 10_000, "cycles": 1000}
 
 
-def measure(members, variables, observations, cycles, realizations, devices=1, repeats=3):
+def measure(members, variables, observations, cycles, realizations, crowd=0, repeats=3):
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", devices)
     # More observations of the same variables, each less accurate, inform the filter alike.
     observe = None if observations == variables else np.arange(observations) % variables
+    if crowd:  # so many more observations of one variable, under localization
+        observe = np.append(np.arange(variables), np.zeros(crowd, int))
     twin = srf.experiments.lorenz96(
-        cycles, size=variables, observe=observe, R=observations / 40
+        cycles, size=variables, observe=observe, R=(crowd or observations) / 40
     )
-    filt, seconds = srf.EnsembleFilter(twin.model, inflation=1.02), []
+    near = srf.Localization(np.arange(variables), observe, 4.0) if crowd else None
+    filt, seconds = srf.EnsembleFilter(twin.model, None, 1.02, near), []
     for _ in range(1 + repeats):
         start = time.perf_counter()
         study = srf.monte_carlo(filt, twin, members, realizations, jax.random.key(0))
@@ -72,7 +75,7 @@ def plot(curves, path):
     import matplotlib.pyplot as plt
 
     fig, axes = plt.subplots(
-        2, len(curves), figsize=(12, 4.6), sharex="col", sharey="row", layout="constrained"
+        2, len(curves), figsize=(14, 4.6), sharex="col", sharey="row", layout="constrained"
     )
     for (top, bottom), (name, points) in zip(axes.T, curves.items(), strict=True):
         sizes, seconds = np.array(CURVES[name][0]), [point["seconds"] for point in points]
@@ -109,7 +112,7 @@ def main():
             LARGE | {"realizations": 128},
             {"realizations": 128, "cycles": 10_000},
         ):
-            print(sizes, in_fresh_process(**sizes, devices=2, repeats=0), flush=True)
+            print(sizes, in_fresh_process(**sizes, repeats=0), flush=True)
         return None
 
     curves = {}

@@ -1,6 +1,6 @@
 """Measure every speed target beside its peer, and write JSON and a figure.
 
-Each part runs in a fresh process, on whatever backend JAX finds. Rows against DAPPER and
+Each part runs in a fresh process, with JAX's default devices. Rows against DAPPER and
 cuthbert need `pip install ".[peers]"`. The exit status is 1 if a "Must" is missed, or left
 out for want of its peer.
 """
@@ -16,7 +16,7 @@ import jax
 
 from jaxsrf.files._atomic import atomic_path
 
-from . import kernels, report, studies
+from . import kernels, released, report, runs, studies
 
 PARTS = {
     "etkf24": functools.partial(studies.etkf, 24),
@@ -27,7 +27,13 @@ PARTS = {
     "local": kernels.local,
     "large": kernels.large,
     "gradients": studies.gradients,
-    "first-call": studies.first_call,
+    "one-more": studies.one_more,
+    "interpolated": kernels.interpolated,
+    "cluster": kernels.cluster,
+    "eager": kernels.eager,
+    "dense": runs.dense,
+    "many-members": runs.many_members,
+    "released": released.against_the_release,
     "products": kernels.product_rates,
 }
 PEERS = {"dapper": ("etkf24", "etkf40"), "cuthbert": ("stochastic24", "stochastic40")}
@@ -36,7 +42,6 @@ PEERS = {"dapper": ("etkf24", "etkf40"), "cuthbert": ("stochastic24", "stochasti
 def measure(part, repeats):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
-    jax.config.update("jax_num_cpu_devices", 2 if part.startswith("etkf") else 1)
     print("\n" + json.dumps(list(PARTS[part](repeats))))
 
 

@@ -1,8 +1,9 @@
-"""The rows about one large analysis, and the machine's own rate of matrix products."""
+"""The rows about one analysis, and the machine's own rate of matrix products."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 import jaxsrf as srf
 
@@ -25,7 +26,7 @@ def local(repeats):
     answers, times = race(contenders, repeats)
     gap = agreement(*answers.values(), 1e-11)
     work = "local ETKF, 20 members, 40,000 points"
-    yield speedup(work, times, "ours", "eigh at each point", 3, 6, gap)
+    yield speedup(work, times, "ours", "eigh at each point", 5, 8, gap)
 
 
 def large(repeats):
@@ -50,7 +51,76 @@ def large(repeats):
     w, T = plain.weights(X[:, indices], obs - mean[indices])
     gap = agreement(answers["ours"], mean + w @ X + np.sqrt(m - 1) * T @ X, 1e-11)
     work = "one analysis, 50 members, n = 10⁶, p = 10⁵"
-    yield cost(work, times, "ours", "one matrix product", 2.5, 1.3, gap)
+    yield cost(work, times, "ours", "one matrix product", 2, 1.3, gap)
+
+
+def _plane(side, rng, count):
+    """A square grid, and smooth fields on it with unit variance."""
+    coords = np.stack(np.mgrid[:side, :side], -1).reshape(-1, 2)
+    fields = gaussian_filter(rng.normal(size=(count, side, side)), (0, 4, 4), mode="wrap")
+    return coords, jnp.asarray(fields.reshape(count, -1) / fields.std())
+
+
+def interpolated(repeats):
+    """Times are per grid point. The gap is the relative change in the analysis's RMSE."""
+    rng = np.random.default_rng(0)
+    coords, fields = _plane(199, rng, 21)
+    (truth, ensemble), seen = (fields[0], fields[1:]), rng.permutation(len(coords))[:4000]
+    obs = truth[seen] + rng.normal(size=len(seen))
+
+    def analysis(every):
+        near = srf.Localization(coords, coords[seen], 8.0, solve_every=every)
+        return lambda: srf.analysis(
+            ensemble, obs, 1.0, observe=seen, localization=near
+        ), len(coords)
+
+    full = "the full local analysis"
+    answers, times = race({"ours": analysis(3), full: analysis(1)}, repeats)
+    ours, theirs = (jnp.linalg.norm(x.mean(axis=0) - truth) for x in answers.values())
+    gap = agreement(ours / theirs, 1, 0.03)
+    yield speedup("interpolated weights, 199 × 199 points", times, "ours", full, 3, 6, gap)
+
+
+def cluster(repeats):
+    """Times are per analysis. The answers are compared out of the cluster's reach."""
+    rng = np.random.default_rng(0)
+    coords, ensemble = _plane(100, rng, 20)
+    crowd = np.round(rng.normal(50, 1.5, (2000, 2))).astype(int) @ [100, 1]
+    seen, obs = np.append(rng.permutation(10_000)[:1000], crowd), rng.normal(size=3000)
+
+    def analysis(count):
+        near, y = srf.Localization(coords, coords[seen[:count]], 5.0), obs[:count]
+        return lambda: srf.analysis(
+            ensemble, y, 1.0, observe=seen[:count], localization=near
+        ), 1
+
+    answers, times = race({"ours": analysis(3000), "no cluster": analysis(1000)}, repeats)
+    gap = agreement(*(x[:, :2000] for x in answers.values()), 1e-11)
+    work = "10,000 points, 1,000 observations and a cluster of 2,000"
+    yield cost(work, times, "ours", "no cluster", 3, 1.5, gap)
+
+
+def eager(repeats):
+    """Times are per call, from NumPy's arrays to NumPy's."""
+    rng, calls = np.random.default_rng(0), 500
+    ensemble, obs = 0.2 * rng.normal(size=(24, 40)), rng.normal(size=40)
+
+    def in_numpy():
+        X = (ensemble - (mean := ensemble.mean(axis=0))) / np.sqrt(23)
+        values, C = np.linalg.eigh(np.eye(24) + X @ X.T)
+        w = (C / values) @ (C.T @ (X @ (obs - mean)))
+        return mean + w @ X + np.sqrt(23) * ((C / np.sqrt(values)) @ C.T) @ X
+
+    def often(call):
+        return lambda: [np.asarray(call()) for _ in range(calls)][-1], calls
+
+    contenders = {
+        "ours": often(lambda: srf.analysis(ensemble, obs, 1.0)),
+        "NumPy": often(in_numpy),
+    }
+    answers, times = race(contenders, repeats)
+    gap = agreement(*answers.values(), 1e-12)
+    yield cost("eager analysis, 24 members, n = 40", times, "ours", "NumPy", 2, 1, gap)
 
 
 def product_rates(repeats):

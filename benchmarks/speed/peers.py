@@ -44,8 +44,8 @@ def cuthbert_study(members, inflation, cycles, burn_in):
     return jax.jit(jax.vmap(realization))
 
 
-def dapper_run(ensemble, observations, truths, inflation, burn_in, error_only):
-    """DAPPER's ETKF on one realization. `error_only` cuts its statistics to the fewest."""
+def dapper_run(ensemble, observations, truths, inflation, burn_in):
+    """DAPPER's ETKF on one realization, with its statistics cut to the fewest."""
     with contextlib.redirect_stdout(io.StringIO()):
         import dapper
         import dapper.da_methods
@@ -63,7 +63,7 @@ def dapper_run(ensemble, observations, truths, inflation, burn_in, error_only):
     truths, observations = np.vstack([truths[:1], truths]), np.asarray(observations)
 
     def run():
-        dapper.rc.comps["error_only"] = error_only
+        dapper.rc.comps["error_only"] = True
         method = dapper.da_methods.EnKF("Sqrt", N=len(ensemble), infl=inflation)
         method.assimilate(problem, truths, observations)
         return method.stats.err.rms.a[burn_in:].mean()

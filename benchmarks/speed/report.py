@@ -37,7 +37,9 @@ def _time(times):
     scale, unit = (1e-3, "ms") if times["microseconds"] > 1e4 else (1, "µs")
     median, low, high = (scale * x for x in (times["microseconds"], *times["range"]))
     digits = 1 if median < 100 else 0
-    return f"{median:.{digits}f} {unit} ({low:.{digits}f}–{high:.{digits}f})"
+    cpu = scale * times["cpu_microseconds"]
+    span = f"{low:.{digits}f}–{high:.{digits}f}"
+    return f"{median:.{digits}f} {unit} ({span}; CPU {cpu:.{digits}f})"
 
 
 def table(rows):

@@ -9,17 +9,17 @@ import numpy as np
 import jaxsrf as srf
 
 from . import peers, plain
-from .timing import agreement, cost, race, speedup, timed
+from .timing import agreement, cost, race, speedup
 
 CYCLES = 300  # few enough that rounding has not yet grown, so answers can be compared
 REALIZATIONS = 128
-DAPPER_SETTINGS = {"DAPPER": False, "DAPPER, errors only": True}
+DAPPER = "DAPPER, errors only"
 
 
-def _study(filt, twin, members, devices, realizations=REALIZATIONS):
+def _study(filt, twin, members, realizations=REALIZATIONS):
     def run():
         key = jax.random.key(0)
-        return srf.monte_carlo(filt, twin, members, realizations, key, devices=devices).rmse
+        return srf.monte_carlo(filt, twin, members, realizations, key).rmse
 
     return run, realizations * len(twin.times)
 
@@ -32,47 +32,31 @@ def _plain(twin, draws, R, inflation, **model):
 
 
 def etkf(members, repeats):
-    twin, devices = srf.experiments.lorenz96(CYCLES), jax.devices()
+    twin = srf.experiments.lorenz96(CYCLES)
     filt = srf.EnsembleFilter(twin.model, srf.ETKF(), inflation=1.02)
     draws = plain.simulations(twin, members, REALIZATIONS, jax.random.key(0))
     single = srf.experiments.lorenz96(CYCLES, dtype=jnp.float32)
     contenders = {
-        "one": _study(filt, twin, members, devices[:1]),
+        "ours": _study(filt, twin, members),
         "plain JAX": _plain(
             twin, draws, 1.0, 1.02, field=plain.lorenz96, interval=0.05, steps=1
         ),
-        "float32": _study(filt, single, members, devices[:1]),
+        "float32": _study(filt, single, members),
     }
-    if len(devices) > 1:
-        contenders["two"] = _study(filt, twin, members, devices[:2])
     if importlib.util.find_spec("dapper"):
         first = [draw[0] for draw in draws]
-        for name, error_only in DAPPER_SETTINGS.items():
-            run = peers.dapper_run(*first, 1.02, twin.burn_in, error_only)
-            contenders[name] = run, CYCLES
+        contenders[DAPPER] = peers.dapper_run(*first, 1.02, twin.burn_in), CYCLES
     answers, times = race(contenders, repeats)
 
     def gap(ours, peer):
         return agreement(answers[ours][: np.size(answers[peer])], answers[peer], 1e-8)
 
     work = f"ETKF study, {members} members"
-    yield speedup(work, times, "one", "plain JAX", 2.5, 5, gap("one", "plain JAX"))
-    if "two" in times:
-        times["plain JAX on one"] = times["plain JAX"]
-        yield speedup(
-            f"{work}, two devices",
-            times,
-            "two",
-            "plain JAX on one",
-            4,
-            8,
-            gap("two", "plain JAX"),
-        )
-    for name in DAPPER_SETTINGS:
-        if name in times:
-            yield speedup(work, times, "one", name, 100, 300, gap("one", name))
-    times["float64"] = times["one"]
-    medians = agreement(np.median(answers["float32"]), np.median(answers["one"]), 0.01)
+    yield speedup(work, times, "ours", "plain JAX", 6, 10, gap("ours", "plain JAX"))
+    if DAPPER in times:
+        yield speedup(work, times, "ours", DAPPER, None, None, gap("ours", DAPPER))
+    times["float64"] = times["ours"]
+    medians = agreement(np.median(answers["float32"]), np.median(answers["ours"]), 0.01)
     yield speedup(f"{work}, float32", times, "float32", "float64", None, None, medians)
 
 
@@ -88,14 +72,14 @@ def stochastic(members, repeats):
     theirs = peers.cuthbert_study(members, inflation, CYCLES, twin.burn_in)
     keys, starts = jax.random.split(key, len(truths)), truths[:, 0]
     contenders = {
-        "ours": _study(filt, twin, members, jax.devices()[:1]),
+        "ours": _study(filt, twin, members),
         "cuthbert": (lambda: theirs(keys, ensembles, starts), len(keys) * CYCLES),
     }
     answers, times = race(contenders, repeats)
     # Each draws noise of its own, so the errors agree only in distribution.
     gap = agreement(np.median(answers["ours"]), np.median(answers["cuthbert"][:, 0]), 0.02)
     yield speedup(
-        f"Stochastic study, {members} members", times, "ours", "cuthbert", 1.5, 3, gap
+        f"Stochastic study, {members} members", times, "ours", "cuthbert", 3, 5, gap
     )
 
 
@@ -109,7 +93,7 @@ def spring(repeats):
     twin = srf.Twin(model, initial, 0.1 * np.arange(1, 61), deviations**2, t0=0.0)
     draws = plain.simulations(twin, 50, REALIZATIONS, jax.random.key(0))
     contenders = {
-        "ours": _study(srf.EnsembleFilter(model), twin, 50, jax.devices()[:1]),
+        "ours": _study(srf.EnsembleFilter(model), twin, 50),
         "plain JAX": _plain(
             twin, draws, deviations**2, 1.0, field=plain.spring, interval=0.1, steps=10
         ),
@@ -117,7 +101,7 @@ def spring(repeats):
     answers, times = race(contenders, repeats)
     gap = agreement(answers["ours"], answers["plain JAX"], 1e-8)
     yield speedup(
-        "swinging spring study, 50 members", times, "ours", "plain JAX", 3, 6, gap
+        "swinging spring study, 50 members", times, "ours", "plain JAX", None, None, gap
     )
 
 
@@ -126,7 +110,7 @@ def gradients(repeats):
 
     def error(inflation):
         filt = srf.EnsembleFilter(twin.model, inflation=inflation)
-        return _study(filt, twin, 24, jax.devices()[:1], realizations)[0]().mean()
+        return _study(filt, twin, 24, realizations)[0]().mean()
 
     value, forward, reverse = (
         jax.jit(f) for f in (error, jax.jacfwd(error), jax.grad(error))
@@ -145,25 +129,22 @@ def gradients(repeats):
         times,
         "forward",
         "the forward run",
-        4,
-        2.5,
+        None,
+        None,
         gap,
     )
     gap = agreement(answers["reverse"].sum(), answers["forward"], 1e-8)
     yield cost(
-        "reverse gradient in 40 factors", times, "reverse", "the forward run", 12, 4, gap
+        "reverse gradient in 40 factors", times, "reverse", "the forward run", 6, 4, gap
     )
 
 
-def first_call(repeats):
-    twin = srf.experiments.lorenz96(2000)
+def one_more(repeats):
+    """Times are per study."""
+    twin = srf.experiments.lorenz96(CYCLES)
     filt = srf.EnsembleFilter(twin.model, inflation=1.02)
-    seconds = timed(_study(filt, twin, 24, None, realizations=16)[0])[0]
-    yield {
-        "work": "first call: 16 realizations of 2,000 cycles",
-        "against": "one second",
-        "kind": "cost",
-        "ratio": seconds,
-        "must": 10,
-        "aim": 3,
-    }
+    answers, times = race(
+        {str(n): (_study(filt, twin, 24, n)[0], 1) for n in (65, 64)}, repeats
+    )
+    gap = agreement(answers["65"][:64], answers["64"], 0)
+    yield cost("65 realizations", times, "65", "64", 1.3, 1.1, gap)

@@ -7,9 +7,21 @@ import jax
 
 
 def timed(function):
-    start = time.perf_counter()
+    """Its wall and CPU seconds, and its result."""
+    wall, cpu = time.perf_counter(), time.process_time()
     result = jax.block_until_ready(function())
-    return time.perf_counter() - start, result
+    return (time.perf_counter() - wall, time.process_time() - cpu), result
+
+
+def summary(first, seconds, units):
+    """One contender's times, from the wall and CPU seconds of its calls."""
+    wall, cpu = zip(*seconds, strict=True)
+    return {
+        "microseconds": 1e6 * statistics.median(wall) / units,
+        "cpu_microseconds": 1e6 * statistics.median(cpu) / units,
+        "range": [1e6 * min(wall) / units, 1e6 * max(wall) / units],
+        "compile_seconds": max(0.0, first[0] - statistics.median(wall)),
+    }
 
 
 def race(contenders, repeats):
@@ -22,14 +34,10 @@ def race(contenders, repeats):
     for _ in range(repeats):
         for name, (function, _) in contenders.items():
             seconds[name].append(timed(function)[0])
-    times = {}
-    for name, (_, units) in contenders.items():
-        median = statistics.median(seconds[name])
-        times[name] = {
-            "microseconds": 1e6 * median / units,
-            "range": [1e6 * min(seconds[name]) / units, 1e6 * max(seconds[name]) / units],
-            "compile_seconds": max(0.0, first[name][0] - median),
-        }
+    times = {
+        name: summary(first[name][0], seconds[name], units)
+        for name, (_, units) in contenders.items()
+    }
     return {name: answer for name, (_, answer) in first.items()}, times
 
 

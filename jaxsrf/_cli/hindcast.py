@@ -37,8 +37,7 @@ Each score stands beside those of persistence, and of the model with no assimila
 
 \b
 Example:
-  jaxsrf hindcast river.csv --model catchment.py --time-unit days \\
-      --relative-deviation 0.05 -d 0.01 --leads 1,2,3 --plot hydrograph.png
+  jaxsrf hindcast river.csv --model catchment.py --time-unit days -d 0.5 --plot flow.png
 """
 
 

@@ -112,9 +112,11 @@ def of_picked_variables(observe: Any, values: Array, count: int) -> Float[Array,
         return jnp.broadcast_to(values, count)
     if observe.ndim == 1:
         return values[observe % len(values)]
-    is_set = jax.tree.map(lambda x: x != 0 if eqx.is_inexact_array(x) else x, observe)
+    is_set = jax.tree.map(
+        lambda x: abs(jnp.sign(x)) if eqx.is_inexact_array(x) else x, observe
+    )
     ones = jnp.ones(observe.shape[1], values.dtype)
-    picks = (is_set.astype(ones.dtype) @ ones == 1) & (observe @ ones == 1)
+    picks = (is_set @ ones == 1) & (observe @ ones == 1)
     return jnp.where(picks, observe @ (values * ones), 0)
 
 

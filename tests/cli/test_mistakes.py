@@ -27,7 +27,7 @@ def assert_one_line(result, message):
         ("study", "Missing argument 'SOURCE'"),
         ("study lorenz69", "neither a file nor one of lorenz96"),
         ("study lorenz96 --member 3", "--members"),
-        ("study lorenz96 -m 1", "'1' is not a whole number from 2 up"),
+        ("study lorenz96 -m 1", "'1' is not a whole number from 2 to"),
         ("study lorenz96 -i nan", "'nan' is not a positive number"),
         ("study lorenz96 --seed -1", "from 0 to 4294967295"),
         ("study lorenz96 -f enkf", "no filter 'enkf'"),
