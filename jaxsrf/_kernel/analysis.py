@@ -2,6 +2,7 @@
 
 from typing import Any, NoReturn
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
@@ -86,11 +87,11 @@ def analysis(
             f"iterate must be MLEF() together with observe, but is {iterate!r}. It calls "
             "observe again, so it cannot use predicted, and IEnKF needs an EnsembleFilter."
         )
-    parts = cast_leaves(
-        (transform, localization, iterate or PLAIN, bounds), Layout.of(ensemble).dtype
-    )
-    for part in parts:
-        check_leaves(part)
+    parts = transform, localization, iterate or PLAIN, bounds
+    if jax.tree.leaves(parts):  # the defaults have none, and an eager call is brief
+        parts = cast_leaves(parts, Layout.of(ensemble).dtype)
+        for part in parts:
+            check_leaves(part)
     posterior, ok = _analyse(ensemble, given, *parts, None if key is None else as_key(key))
     if _known_to_fail(ok):
         _explain_failure(ensemble, Observation.of(*given), type(transform).__name__)

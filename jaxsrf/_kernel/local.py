@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from .._compute.loops import if_needed
-from .._compute.platforms import CACHE_ENTRIES, by_platform, with_chunk_size
+from .._compute.platforms import CACHE_ENTRIES, by_platform, stored_on_cpu, with_chunk_size
 from .._compute.promotion import standard_promotion
 from .._inputs.arrays import safe_sqrt
 from .._linalg.chebyshev import root_and_inverse
@@ -90,7 +90,7 @@ def _solved(
     # The taper multiplies each observation's precision, or else its gain.
     scale, taper = (present, weight) if transform.tapers_gain else (safe_sqrt(weight), None)
     local = Problem(
-        (shared.S[near] * scale[:, None]).T,
+        stored_on_cpu((shared.S[near] * scale[:, None]).T),
         shared.s[near] * scale,
         own / math.sqrt(len(own) - 1),
         present,
@@ -125,7 +125,7 @@ def _by_recurrence_jvp(primals: Any, tangents: Any) -> Any:
 def _moments(S: Array, s: Array, near: Array, weight: Array) -> tuple[Array, Array]:
     """SSᵀ and Ss at a site."""
     (count, members), both = S.shape, jnp.column_stack([S, s])
-    if count <= _NEARLY_ALL * len(near):
+    if count <= min(_NEARLY_ALL * len(near), CACHE_ENTRIES // members**2):
         # All the sites together then take one large product, and gather nothing.
         outer = (both[:, :, None] * S[:, None, :]).reshape(count, -1)
         found = dot(jnp.zeros_like(s).at[near].add(weight), outer).reshape(-1, members)

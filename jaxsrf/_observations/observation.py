@@ -155,7 +155,7 @@ def check_observation(
         raise TypeError(
             "observe is PerTime, but this is a single time. Pass that time's operator."
         )
-    observe = cast_leaves(as_operator(observe), dtype)
+    observe = None if observe is None else cast_leaves(as_operator(observe), dtype)
     check_scale(observe, obs, "obs")
     if predicted is None:
         check_operator(observe, ensemble, len(obs), view)
