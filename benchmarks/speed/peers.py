@@ -55,15 +55,17 @@ def dapper_run(ensemble, observations, truths, inflation, burn_in):
 
     dapper.tools.progressbar.disable_progbar = True
     times = dapper.mods.Chronology(0.05, dko=1, Ko=len(truths) - 1, BurnIn=0)
-    operator = dapper.mods.partial_Id_Obs(40, np.arange(40)) | {"noise": 1}
+    operator = dapper.mods.Operator(
+        **dapper.mods.partial_Id_Obs(40, np.arange(40)), noise=1
+    )
     start = dapper.mods.RV(40, func=lambda count: np.array(ensemble))
     problem = dapper.mods.HiddenMarkovModel(
-        {"M": 40, "model": step, "noise": 0}, operator, times, start
+        dapper.mods.Operator(M=40, model=step, noise=0), operator, times, start
     )
     truths, observations = np.vstack([truths[:1], truths]), np.asarray(observations)
 
     def run():
-        dapper.rc.comps["error_only"] = True
+        dapper.rc.comps.error_only = True
         method = dapper.da_methods.EnKF("Sqrt", N=len(ensemble), infl=inflation)
         method.assimilate(problem, truths, observations)
         return method.stats.err.rms.a[burn_in:].mean()

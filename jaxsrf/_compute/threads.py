@@ -2,6 +2,7 @@
 
 import collections
 import os
+import re
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -13,6 +14,11 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def has_batched_lapack(program: str) -> bool:
+    """Whether this StableHLO factorizes a batch at once. Two such calls can deadlock."""
+    return re.search(r"@lapack_.*: \(tensor<(\d+x){3}", program) is not None
 
 
 def in_threads(

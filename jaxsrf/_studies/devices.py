@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._compute.compiling import batch_options, join_arrays, split_arrays
 from .._compute.platforms import accelerator_bytes, device_bytes
-from .._compute.threads import cores, in_threads
+from .._compute.threads import cores, has_batched_lapack, in_threads
 from .._inputs.arrays import as_count
 
 Progress = Callable[[int, int], Any]
@@ -148,7 +148,9 @@ def in_batches(
         results = (jax.device_get(_run_batch(static, arrays, batch(x))) for x in starts)
     else:
         # All that depends on JAX's settings stays in this thread, since others lack them.
-        program, threads = traced.lower().compile(batch_options()), _threads(mesh, each)
+        lowered = traced.lower()
+        threads = 1 if has_batched_lapack(lowered.as_text()) else _threads(mesh, each)
+        program = lowered.compile(batch_options())
         arrays = list(map(jnp.asarray, arrays))
         batches = (jax.tree.map(jnp.asarray, batch(start)) for start in starts)
         results = in_threads(lambda x: jax.device_get(program(arrays, x)), batches, threads)
