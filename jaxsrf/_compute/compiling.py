@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -37,7 +37,7 @@ def compiled(function: Function) -> Function:
     return cast(Function, call)
 
 
-def split_arrays(tree: Any) -> tuple[list[Any], Hashable]:
+def split_arrays(tree: Any) -> tuple[list[Any], Any]:
     """A tree's arrays, and the rest of it as a static argument for plain `jax.jit`."""
     leaves, structure = jax.tree.flatten(tree)
     rest = tuple(None if eqx.is_array(x) else (type(x), x) for x in leaves)

@@ -1,6 +1,7 @@
 """A^-½x and A⁻¹x from one recurrence, when the matrices themselves are not needed."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +32,7 @@ def root_and_inverse(
         # Written out, since XLA's product of a small matrix and a vector is slow.
         return scale * sum(G[j] * t[:, j, None] for j in range(len(G))) - 2 * t
 
-    def trip(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def trip(carry: Any) -> Any:
         k, before, now, root, inverse = carry
         for i in range(_STEPS_A_TRIP):
             for_root, for_inverse = jnp.asarray(table)[k + i, level]

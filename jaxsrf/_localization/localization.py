@@ -201,7 +201,7 @@ class Localization(AbstractLocalization):
         valid = jnp.all(jnp.stack(self._widths()) <= self._limits * _REACH_SLACK)
         found = Neighbourhood(
             [
-                Sites(*lists, *own)
+                Sites(lists.indices, lists.distances, *own)
                 for lists, own in zip(of_sites, tables.variables, strict=True)
             ],
             taper,

@@ -19,7 +19,10 @@ from .covariance import SYMMETRY_TOLERANCE, RelativeError
 class AbstractCovariance(eqx.Module):
     """R for one time's observations."""
 
-    R: eqx.AbstractVar[Float[Array, "obs ..."]]
+    @property
+    @abc.abstractmethod
+    def R(self) -> Float[Array, "obs ..."]:
+        """The variances, or the matrix."""
 
     @property
     @abc.abstractmethod
@@ -55,13 +58,17 @@ class AbstractCovariance(eqx.Module):
 class Independent(AbstractCovariance):
     """Variances, which never become a matrix."""
 
-    R: Float[Array, " obs"]
+    diagonal: Float[Array, " obs"]
     law: RelativeError | None = None  # that gave them
     deviations: Float[Array, " obs"] | None = None  # if they are known already
 
     @property
+    def R(self) -> Array:
+        return self.diagonal
+
+    @property
     def variances(self) -> Array:
-        return self.R
+        return self.diagonal
 
     def variances_at(self, values: Array) -> Array:
         return (
@@ -70,20 +77,26 @@ class Independent(AbstractCovariance):
 
     def scaled(self, factor: Array) -> Self:
         law = jax.tree.map(lambda part: part * jnp.sqrt(factor), self.law)
-        return type(self)(self.R * factor, law)
+        return type(self)(self.diagonal * factor, law)
 
     def only(self, present: Array) -> Self:
-        return type(self)(jnp.where(present, self.R, 1))
+        return type(self)(jnp.where(present, self.diagonal, 1))
 
     def whiten(self, *arrays: Array) -> tuple[list[Array], Array, Array]:
-        scale = 1 / jnp.sqrt(self.R)
-        return [x * scale for x in arrays], jnp.sum(jnp.log(self.R)), jnp.asarray(True)
+        scale = 1 / jnp.sqrt(self.diagonal)
+        return (
+            [x * scale for x in arrays],
+            jnp.sum(jnp.log(self.diagonal)),
+            jnp.asarray(True),
+        )
 
     def colour(self, normals: Array) -> Array:
-        return normals * (jnp.sqrt(self.R) if self.deviations is None else self.deviations)
+        return normals * (
+            jnp.sqrt(self.diagonal) if self.deviations is None else self.deviations
+        )
 
     def joined(self) -> Self:
-        return type(self)(self.R.ravel())
+        return type(self)(self.diagonal.ravel())
 
 
 class _Cholesky(NamedTuple):
@@ -136,7 +149,7 @@ class Correlated(AbstractCovariance):
         )
 
     @property
-    def R(self) -> Array:  # type: ignore[override]
+    def R(self) -> Array:
         scale = self.scale[..., :, None] * self.scale[..., None, :]
         return _only(self.matrix * scale, self.present)
 

@@ -144,7 +144,7 @@ def in_batches(
     inputs = [*arrays, *traced.jaxpr.consts, jax.lax.iota(np.int32, 1)]
     if any(isinstance(x, jax.core.Tracer) for x in inputs):
         results: Any = (_run_batch(static, arrays, batch(start)) for start in starts)
-    elif jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    elif jax.config.jax_disable_jit:
         results = (jax.device_get(_run_batch(static, arrays, batch(x))) for x in starts)
     else:
         # All that depends on JAX's settings stays in this thread, since others lack them.

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import diffrax
@@ -108,13 +107,13 @@ def _is_by_variable(term: Any, t: Array, y: State, args: Any) -> bool:
     is_small = eqx.is_array(y) and y.ndim == 1 and 1 < len(y) <= _MOST_APART
     if not is_small or type(term) is not diffrax.ODETerm:
         return False
-    *work, _ = jax.make_jaxpr(lambda t, y: term.vector_field(t, y, args))(t, y).eqns or [
-        None
-    ]
-    work = [x for x in work if x.primitive.name not in ("concatenate", "stack")]
+    program: Any = jax.make_jaxpr(lambda t, y: term.vector_field(t, y, args))(t, y)
     return all(
-        math.prod(result.aval.shape) == 1 for x in work for result in x.outvars
-    ) and not any(x.primitive.name.startswith(("reduce", "dot")) for x in work)
+        all(result.aval.size == 1 for result in step.outvars)
+        and not step.primitive.name.startswith(("reduce", "dot"))
+        for step in program.eqns[:-1]
+        if step.primitive.name not in ("concatenate", "stack")
+    )
 
 
 def _by_variable(field: Any, t: Array, parts: tuple[Array, ...], args: Any) -> Any:
