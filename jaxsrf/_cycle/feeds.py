@@ -58,6 +58,10 @@ class AbstractFeed(eqx.Module):
     ) -> tuple[Realization, Observation, StateEstimate]:
         """Run one cycle."""
 
+    def sized(self, filt: AbstractFilter, state: FilterState) -> FilterState:
+        """The state, with what its filter carries sized for these observations."""
+        return state._replace(belief=filt.for_observations(state.belief, self.width))
+
     def read(
         self, filt: AbstractFilter, now: Realization, row: Array
     ) -> tuple[Realization, Observation]:

@@ -133,7 +133,7 @@ def _with_faults(
     prior = prior.requiring(even | ~used.present.any(), Cause.BOUNDS, place)
     predicted = observation.predict_members(prior.ensemble)
     bad = observation.wanted(predicted, has_mask) & ~jnp.isfinite(centred(predicted)[0])
-    swamped = used.swamped()
+    swamped = used.swamped(observation)
     causes = jnp.where(
         bad, Cause.PREDICTION.value, jnp.where(swamped, Cause.PRECISION.value, _NONE)
     )

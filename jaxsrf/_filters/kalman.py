@@ -169,7 +169,7 @@ class KalmanFilter(AbstractFilter):
         finite = jnp.isfinite(predicted + Y.sum(axis=0)) | ~observation.present
         cause = first_cause(belief.cause, finite.all(), Cause.PREDICTION)
         cause = first_cause(cause, innovation.valid, Cause.INVALID_INPUT)
-        swamped = innovation.swamped()
+        swamped = innovation.swamped(observation)
         cause = first_cause(cause, ~swamped.any(), Cause.PRECISION)
         analysed = KalmanBelief(space.unflatten(mean, belief.member), X, cause)
         belief = _checked(analysed, belief, space, Cause.ANALYSIS)

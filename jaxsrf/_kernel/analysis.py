@@ -122,7 +122,9 @@ def innovations_of(ensemble: Ensemble, observation: Observation) -> Innovations:
     found = innovation_statistics(
         innovation, innovation, problem_of(matrix, innovation, None)
     )
-    ok = is_sound(matrix, masked) & innovation.valid & ~innovation.swamped().any()
+    ok = (
+        is_sound(matrix, masked) & innovation.valid & ~innovation.swamped(observation).any()
+    )
     statistics: Innovations = blanked(ok, found)
     return statistics
 
@@ -171,7 +173,7 @@ def _analyse(
     result = update([prior], problem, transform, near, key)
     ok = jnp.all(finite | masked) & innovation.valid & near.valid & result.solved
     ok &= leaves_in_range((transform, localization, iterate))
-    ok &= space.evenness(ensemble)[0] & ~innovation.swamped().any()
+    ok &= space.evenness(ensemble)[0] & ~innovation.swamped(observation).any()
     return space.unflatten(blanked(ok, result.ensembles[0]), ensemble), ok
 
 

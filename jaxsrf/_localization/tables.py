@@ -26,7 +26,7 @@ class Tables(NamedTuple):
     """Lists have a leading axis over networks, and sites come in groups."""
 
     of_sites: list[Lists]
-    variables: list[tuple[np.ndarray | None, np.ndarray | None]]  # with their shares
+    variables: list[tuple[Any, Any]]  # with their shares
     of_observations: Lists
     reached: np.ndarray | None  # None if every observation is in some list of a site
 

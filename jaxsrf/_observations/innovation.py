@@ -81,14 +81,16 @@ class Innovation(eqx.Module):
         """The size of each mean prediction, in standard deviations of its error."""
         return abs(self.values - self.residual) * lax.rsqrt(self.error.variances)
 
-    def swamped(self) -> Bool[Array, " obs"]:
+    def swamped(self, observation: Observation) -> Bool[Array, " obs"]:
         """Those that the members' digits cannot resolve, or that pull on their rounding."""
         R, background = self.error.variances, self.background_variance
         deviation = jnp.sqrt(background + R)
         spacing = jnp.finfo(R.dtype).eps * abs(self.values - self.residual) / deviation
         distance = abs(self.residual) / deviation
         pulls = (distance > FAR) & (spacing * distance > MOST_ROUNDING)
-        return (background > 0) & (pulls | (spacing > COARSE))
+        # A computed prediction is rounded once more, which acts as an error beside R.
+        blur = spacing if observation.picks else jnp.finfo(R.dtype).eps * self.magnitude
+        return (background > 0) & (pulls | (blur > COARSE))
 
     def whitened(self) -> tuple[Float[Array, "members obs"], Float[Array, " obs"]]:
         """S and s, where s is NaN if the input was not valid."""

@@ -89,6 +89,12 @@ class Observation(eqx.Module):
         return dataclasses.replace(self, period=period.astype(self.values.dtype))
 
     @property
+    def picks(self) -> bool:
+        """Whether its predictions are variables themselves, with no arithmetic."""
+        by_index = self.observe is None or getattr(self.observe, "ndim", None) == 1
+        return by_index and self.predicted is None
+
+    @property
     def measured(self) -> Float[Array, " obs"]:
         """The values, with those that are withheld."""
         if self.withheld is None:

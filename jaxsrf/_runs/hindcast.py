@@ -158,9 +158,7 @@ def _filtered(check: _Verifier, state: FilterState, series: bool) -> tuple[Any, 
         status = status._then(end.status)
         return (sums.plus(errors), status), kept
 
-    start = Realization(
-        state._replace(belief=filt.for_observations(state.belief, feed.width))
-    )
+    start = Realization(feed.sized(filt, state))
     totals = Sum.zeros(_Errors(*check.zeros())), state.status
     end, (sums, status), kept = scan_cycles(
         filt, feed, start, reduce, totals, len(feed.times)
@@ -194,14 +192,9 @@ def _persistence(check: _Verifier) -> tuple[_Errors, Array, Array]:
     def verify(last: Array, target: Array, lead: Any) -> Any:
         value = jnp.nan_to_num(values[target])
         miss = value - (last if period is None else nearest(last, period, value))
-        terms = (
-            miss**2,
-            abs(miss),
-            value - centre,
-            (value - centre) ** 2,
-            jnp.ones_like(miss),
-        )
-        return _only(check.counted(target, lead), list(terms))
+        departure = value - centre
+        terms = [miss**2, abs(miss), departure, departure**2, jnp.ones_like(miss)]
+        return _only(check.counted(target, lead), terms)
 
     def step(carry: tuple[Array, Sum], row: Array) -> tuple[Any, None]:
         last = jnp.where(jnp.isnan(values[row]), carry[0], values[row])
@@ -209,9 +202,8 @@ def _persistence(check: _Verifier) -> tuple[_Errors, Array, Array]:
         return (last, carry[1].plus(terms)), None
 
     start = centre, Sum.zeros(check.zeros(5))
-    square, absolute, first, second, count = checkpointed_scan(step, start, len(values))[0][
-        1
-    ].total
+    (_, sums), _ = checkpointed_scan(step, start, len(values))
+    square, absolute, first, second, count = sums.total
     variation = second - first**2 / jnp.maximum(count, 1)
     return _Errors(square, absolute, jnp.full_like(count, jnp.nan)), count, variation
 
@@ -229,10 +221,8 @@ def _hindcast(
     levels = round((1 - band) / 2, 12), 0.5, round((1 + band) / 2, 12)
     first_rows = jnp.isnan(feed.rows.values).argmin(axis=0)
     check = _Verifier(filt, feed, burn_in, first_rows, leads, levels)
-    (end, own, kept), (persisted, *totals) = (
-        _filtered(check, state, series),
-        _persistence(check),
-    )
+    end, own, kept = _filtered(check, state, series)
+    persisted, *totals = _persistence(check)
     scores, forecasts = own.scores(*totals), None
     if series:
         forecasts = HindcastSeries(

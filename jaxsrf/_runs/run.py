@@ -137,9 +137,7 @@ def run_prepared(
         return total, kept | {"times": feed.times[cycle]}
 
     zero = jnp.zeros((), feed.rows.values.dtype)
-    start = Realization(
-        state._replace(belief=filt.for_observations(state.belief, feed.width))
-    )
+    start = Realization(feed.sized(filt, state))
     end, summed, kept = scan_cycles(
         filt,
         feed,

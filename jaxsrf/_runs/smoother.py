@@ -80,7 +80,7 @@ def _smooth(
             return None, (own, recalled(now.state.belief, lag, cycle))
         return None, (own, estimate if backward else describe(estimate, cycle))
 
-    belief = filt.remember(filt.for_observations(state.belief, feed.width), lag)
+    belief = filt.remember(feed.sized(filt, state).belief, lag)
     start = Realization(state._replace(belief=belief))
     end, _, ((terms, kept), outputs) = scan_cycles(filt, feed, start, reduce, None, length)
     belief, ok = end.state.belief, end.state.status.ok

@@ -53,9 +53,7 @@ class Plan(eqx.Module):
         """A realization before its first cycle."""
         truth, ensemble = self.feed.rows.draw(key, filt.view)
         state = steps.start(filt, ensemble, self.feed.rows.t0, fold(key, Stream.FILTER))
-        belief = filt.remember(
-            filt.for_observations(state.belief, self.feed.width), self.lag
-        )
+        belief = filt.remember(self.feed.sized(filt, state).belief, self.lag)
         past = repeated(truth, self.lag + 1) if self.lag else None
         # Finding the place of a failure would slow every cycle.
         status = dataclasses.replace(state.status, place=None)

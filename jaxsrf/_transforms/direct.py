@@ -22,7 +22,7 @@ class Direct(AbstractTransform):
 
     It forms the p × p matrix D, and the subtraction cancels when observations are far more
     accurate than the ensemble. It fails, and says so, once the ensemble's variances over
-    R sum to more than 10¹⁰, or 10⁵ in float32.
+    R sum to more than 10¹⁰, or 5·10⁴ in float32.
 
     Attributes:
         cholesky: take the triangular root, which is biased, and not the symmetric one.
@@ -40,7 +40,7 @@ class Direct(AbstractTransform):
         square = identity_like(S) - dot(V, V.T)
         bound = 1 + lax.stop_gradient(jnp.sum(S**2))
         T = cholesky(square)[0].T if self.cholesky else _symmetric_root(square, 1 / bound)
-        limit = 1e10 if S.dtype == jnp.float64 else 1e5
+        limit = 1e10 if S.dtype == jnp.float64 else 5e4
         w = dot(V, dot(inverse, problem.s))
         w += dot(T.T, dot(T, dot(S, problem.s - dot(w, S)) - w))  # D has lost digits of S
         w = unless_swamped(w, S, problem.s - dot(w, S), problem.magnitude, T)

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from .._cycle.state import Cause
-from .._inputs.dates import dates_of
 from .._inputs.extras import import_extra
 from .._observations.record import Observations
 from .._runs.forecasting import Forecast
@@ -18,6 +17,8 @@ from .._runs.kalman import KalmanRun
 from .._runs.results import Run
 from .._states.ensembles import Augmented, dynamic_part
 from .._studies.study import Study
+from ._coordinates import Parts, Series, as_labels, level_coordinate, time_coordinates
+from ._hindcasts import OF_HINDCAST_SERIES, of_hindcast, of_hindcast_series
 
 FORMAT_VERSION = 1
 Result: TypeAlias = Run | Forecast | KalmanRun | Study | Hindcast | HindcastSeries
@@ -45,16 +46,6 @@ _OF_STUDY = {
     "failure_cycle": "cycle of the failure, or -1",
     "seeds": "data of the realization's random key",
 }
-_OF_HINDCAST = {
-    "rmse": "root mean square error",
-    "crps": "continuous ranked probability score",
-    "nse": "Nash-Sutcliffe efficiency",
-    "coverage": "share of observations inside the central band",
-}
-_OF_HINDCAST_SERIES = {
-    "forecast": "mean forecast of the observation",
-    "forecast_band": "quantiles of the forecast observation, with its error",
-}
 _INNER_AXES = {"quantiles": "level", "ensembles": "member"}
 
 
@@ -62,7 +53,7 @@ def axes_of(name: str, outer: str, count: int) -> tuple[str, ...]:
     """A variable's axes. They follow from its name, so that CSV can omit them."""
     if outer == "lead":
         return outer, "observation"
-    if name in _OF_HINDCAST_SERIES:
+    if name in OF_HINDCAST_SERIES:
         return outer, "lead", *["level"] * (count > 3), "observation"
     stem, _, quantity = name.rpartition("_")
     if outer == "realization":
@@ -123,9 +114,9 @@ def to_dataset(
     if isinstance(result, Study):
         outer, (series, coords, attrs) = "realization", _of_study(result)
     elif isinstance(result, Hindcast):
-        outer, (series, coords, attrs) = "lead", _of_hindcast(result)
+        outer, (series, coords, attrs) = "lead", of_hindcast(result)
     elif isinstance(result, HindcastSeries):
-        outer, (series, coords, attrs) = "time", _of_hindcast_series(result, data)
+        outer, (series, coords, attrs) = "time", of_hindcast_series(result, data)
     else:
         outer, (series, coords, attrs) = "time", _of_run(result, data, names)
     variables = {
@@ -148,10 +139,6 @@ def to_dataset(
             "flag_meanings": " ".join(cause.name.lower() for cause in Cause),
         }
     return dataset
-
-
-Series = dict[str, tuple[Any, str]]
-Parts = tuple[Series, dict[str, Any], dict[str, Any]]
 
 
 def _plain(values: Any) -> np.ndarray:
@@ -184,14 +171,6 @@ def _leaf_labels(tree: Any) -> list[str]:
     ]
     labels = _identifiers(paths, ("obs", "state"))
     return [label if path else "" for path, label in zip(paths, labels, strict=True)]
-
-
-def _as_labels(names: Any, argument: str) -> np.ndarray:
-    labels = [str(name) for name in ([names] if isinstance(names, str) else names)]
-    if len(set(labels)) != len(labels):
-        repeated = next(label for i, label in enumerate(labels) if label in labels[:i])
-        raise ValueError(f"{argument} has {repeated!r} twice, but labels must be distinct.")
-    return np.array(labels, object)
 
 
 def _of_state(result: Any, names: np.ndarray | None) -> Series:
@@ -255,7 +234,7 @@ def _of_run(result: Any, data: Observations | None, names: Sequence[str] | None)
     leaves = jax.tree.leaves(dynamic_part(result.mean))
     if names is None and data is not None and data.observe is None and len(leaves) == 1:
         names = data.names if leaves[0].shape[1:] == data.values.shape[1:] else None
-    labels = None if names is None else _as_labels(names, "names")
+    labels = None if names is None else as_labels(names, "names")
     series, of_observations = _of_state(result, labels), _of_observations(result)
     coords: dict[str, Any] = {} if labels is None else {"variable": labels}
     times = np.asarray(result.times, np.float64)
@@ -283,78 +262,20 @@ def _of_run(result: Any, data: Observations | None, names: Sequence[str] | None)
             observed = np.where(seen[:, None], np.asarray(data.values)[rows], np.nan)
             series["observed"] = observed, _OF_OBSERVATIONS["observed"]
         if fits and data.names is not None and (widths or seen.any()):
-            coords["observation"] = _as_labels(data.names, "data.names")
+            coords["observation"] = as_labels(data.names, "data.names")
 
     series |= of_observations
     saved = getattr(result, "saved", None)
     for label, leaf in zip(_leaf_labels(saved), jax.tree.leaves(saved), strict=True):
         series[f"{label}_saved".lstrip("_")] = leaf, f"saved series {label}".strip()
     if getattr(result, "levels", None) is not None:
-        coords |= _level_coordinate(result.levels)
+        coords |= level_coordinate(result.levels)
     attrs: dict[str, Any] = {"title": "Forecast" if isinstance(result, Forecast) else "Run"}
     if not isinstance(result, Forecast):
         attrs["log_likelihood"] = float(result.log_likelihood)
     if not isinstance(result, KalmanRun):
         attrs["status"] = str(result.status)
-    return series, coords | _time_coordinates(times, data), attrs
-
-
-def _time_coordinates(times: np.ndarray, data: Observations | None) -> dict[str, Any]:
-    attrs = {"long_name": "time in the model's unit"}
-    if data is not None and data.time_unit is not None:
-        attrs["model_unit"] = data.time_unit
-    if data is None or data.origin is None or data.time_unit is None:
-        return {"time": ("time", times, attrs)}
-    attrs["origin"] = data.origin
-    dates = dates_of(times, data.origin, data.time_unit, data.calendar)
-    return {
-        "time": ("time", dates, {"standard_name": "time", "axis": "T"}),
-        "model_time": ("time", times, attrs),
-    }
-
-
-def _lead_coordinate(leads: Sequence[int]) -> dict[str, Any]:
-    return {"lead": ("lead", np.array(leads), {"long_name": "lead in rows of the record"})}
-
-
-def _of_hindcast(result: Hindcast) -> Parts:
-    series: Series = {"count": (result.count, "number of forecasts scored")}
-    for source, scores in result.by_source.items():
-        prefix = "" if source == "filter" else source.replace(" ", "_") + "_"
-        for name, meaning in _OF_HINDCAST.items():
-            series[prefix + name] = getattr(scores, name), f"{meaning}: {source}"
-    coords = _lead_coordinate(result.leads)
-    if result.names is not None:
-        coords["observation"] = _as_labels(result.names, "data.names")
-    return (
-        series,
-        coords,
-        {"title": "Hindcast", "band": result.band, "status": str(result.status)},
-    )
-
-
-def _of_hindcast_series(result: HindcastSeries, data: Observations | None) -> Parts:
-    found = zip(
-        _OF_HINDCAST_SERIES.items(), (result.obs_mean, result.obs_quantiles), strict=True
-    )
-    series: Series = {name: (values, meaning) for (name, meaning), values in found}
-    coords = _lead_coordinate(result.leads) | _level_coordinate(result.levels)
-    times = np.asarray(result.times, np.float64)
-    if data is not None:
-        if data.values.shape != result.obs_mean.shape[::2]:
-            raise ValueError(
-                f"data has values of shape {data.values.shape}, but the forecasts are of "
-                f"{result.obs_mean.shape[::2]}. Pass the record that they were scored on."
-            )
-        times = np.asarray(data.times)
-        series = {"observed": (data.values, _OF_OBSERVATIONS["observed"])} | series
-        if data.names is not None:
-            coords["observation"] = _as_labels(data.names, "data.names")
-    return series, coords | _time_coordinates(times, data), {"title": "Forecasts by lead"}
-
-
-def _level_coordinate(levels: Sequence[float]) -> dict[str, Any]:
-    return {"level": ("level", np.array(levels), {"long_name": "level of the quantile"})}
+    return series, coords | time_coordinates(times, data), attrs
 
 
 def _of_study(study: Study) -> Parts:

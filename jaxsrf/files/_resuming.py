@@ -97,7 +97,7 @@ def resumable_run(
     _check_concrete(filt, ensemble, data, t0, key)
     report = _check_progress(progress)
     filt, start, feed, save = prepare_run(filt, ensemble, data, t0, key, save, None)
-    start = start._replace(belief=filt.for_observations(start.belief, feed.width))
+    start = feed.sized(filt, start)
     every, count = -(-as_count(every, "every") // save.every) * save.every, len(data.times)
 
     def feed_of(rows: slice) -> EveryRow:

@@ -82,3 +82,12 @@ def test_an_observation_finer_than_the_members_digits_is_flagged():
     filt = srf.EnsembleFilter(None)
     with pytest.warns(srf.FilterWarning, match=r"observation 0\): rounding would decide"):
         filt.assimilate(filt.init(ensemble, 0), [1e6], 1e-4)
+
+
+def test_an_error_finer_than_a_computed_prediction_is_flagged_but_a_picked_one_is_right():
+    ensemble = 300 + np.random.default_rng(0).normal(size=(8, 2)).astype(np.float32)
+    assert_allclose(
+        srf.analysis(ensemble, [301.0], 1e-8, observe=[0])[:, 0], 301, atol=1e-3
+    )
+    with pytest.raises(ValueError, match="use a larger R"):
+        srf.analysis(ensemble, [301.0], 1e-8, observe=[[0.5, 0.5]])

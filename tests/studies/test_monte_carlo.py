@@ -105,7 +105,7 @@ def test_failures_are_counted_shown_and_kept_out_of_the_means(key):
 
 @pytest.mark.slow
 def test_new_numbers_compile_nothing(key):
-    first = srf.monte_carlo(exact_filter(), walk(), 4, 8, key)
+    first = srf.monte_carlo(exact_filter(), walk(divergence_threshold=9.0), 4, 8, key)
     filt = eqx.tree_at(lambda f: f.inflation.factor, exact_filter(variance=0.1), 2)
     twin, other = walk(burn_in=20, divergence_threshold=0.1), jax.random.key(1)
     with count_compilations() as compiled:
