@@ -63,6 +63,7 @@ from ._transforms.serial import Serial
 from ._transforms.stochastic import Stochastic
 from ._transforms.whitaker_hamill import WhitakerHamill
 from ._tuning.parameters import parameters
+from ._tuning.policy import TuningPolicy
 from ._tuning.result import HeldOut, History, Tuned
 from ._tuning.tune import tune
 from .experiments._record import Record
@@ -158,6 +159,7 @@ __all__ = [
     "Sweep",
     "TransformReport",
     "Tuned",
+    "TuningPolicy",
     "Twin",
     "View",
     "WhitakerHamill",

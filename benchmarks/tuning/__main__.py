@@ -1,14 +1,14 @@
 """Measure what `tune` reaches with its defaults and no truth."""
 
 import argparse
-import os
 from pathlib import Path
 
 import jax
 
-from . import factors, inflation, learning, memory, search
+from . import factors, inflation, learning, memory, search, suite
 
 PARTS = {
+    "suite": suite.main,
     "inflation": inflation.etkf,
     "other-filters": inflation.other_filters,
     "search": search.main,
@@ -26,13 +26,11 @@ def main():
     parser.add_argument(
         "parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default"
     )
-    parser.add_argument("--devices", type=int, default=os.cpu_count(), help="CPU devices")
     parser.add_argument("--output", type=Path, default=Path("output"))
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown parts {sorted(unknown)}; choose from {', '.join(PARTS)}")
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", options.devices)
     options.output.mkdir(parents=True, exist_ok=True)
     for part in options.parts or PARTS:
         print(f"\n== {part}", flush=True)

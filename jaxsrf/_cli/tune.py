@@ -26,10 +26,11 @@ _LOSSES = {
     "crps": srf.losses.crps,
 }
 
-_HELP = f"""Tune a filter's numbers by gradient, starting from those of the options.
+_HELP = f"""Tune a filter's numbers, starting from those of the options.
 
 {SOURCES}
-The default loss needs no truth, so it works on a real record.
+The default loss needs no truth, so it works on a real record. A filter with no gradient
+is tuned by a search.
 
 \b
 Examples:
@@ -110,6 +111,8 @@ def summarize(tuned: Tuned) -> dict[str, Any]:
         "after": tuned.after._asdict(),
         "history": tuned.history._asdict(),
         "notes": tuned.notes,
+        "confidence": tuned.confidence,
+        "method": tuned.method,
     }
 
 

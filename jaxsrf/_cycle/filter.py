@@ -20,11 +20,13 @@ from .._parameters.leaves import (
     check_leaves,
     check_part,
     describe_leaves,
+    parts_of,
 )
 from .._parameters.ranges import AbstractRange
 from .._random.keys import Stream, as_key, fold
 from .._states.ensembles import Ensemble, Layout, State, as_arrays
 from .._states.view import View, as_members, check_is_view, in_view
+from .._transforms.base import AbstractTransform
 from ..models._input import warn_if_inputs_end
 from . import steps
 from .estimate import Info, StateEstimate, info_of
@@ -140,6 +142,13 @@ class AbstractFilter(Checked):
     def why_not_across_times(self) -> str | None:
         """Why an observation cannot correct the state at another time, if it cannot."""
         return f"{type(self).__name__} does not relate one time to another"
+
+    def why_not_differentiable(self) -> str | None:
+        """Why its gradient is missing or misleads, if so. `tune` then searches."""
+        for part in parts_of(self, AbstractTransform):
+            if reason := part.why_not_differentiable():
+                return f"{type(part).__name__} has no derivative, since {reason}"
+        return None
 
     def remember(self, belief: Any, lag: int) -> Any:
         """For a smoother: the belief, keeping and updating the last `lag` analyses too."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._compute.loops import checkpointed_scan
+from .._compute.loops import bounded_while, checkpointed_scan
 from .._observations.observation import Observation
 from .estimate import StateEstimate
 from .feeds import AbstractFeed, Realization
@@ -34,10 +35,12 @@ def scan_cycles(
     length: Array | int,
     first: Array | int = 0,
     every: int = 1,
+    most: int | None = None,
 ) -> tuple[Realization, Any, Any]:
     """Run `length` cycles from `first`, with `totals, kept = reduce(totals, analysis)`.
 
-    A traced length keeps nothing and has no reverse derivative, but never recompiles.
+    A traced length keeps nothing, and never recompiles. It has a reverse derivative only
+    if `most` bounds it.
     """
     done, feed = now.state.cycle, dataclasses.replace(feed, rows=feed.rows.factorized())
 
@@ -59,7 +62,10 @@ def scan_cycles(
     if isinstance(length, int):
         (now, totals), kept = checkpointed_scan(step, (now, totals), length, every)
         return now, totals, kept
-    now, totals = lax.fori_loop(
-        0, length, lambda i, carry: step(carry, i)[0], (now, totals)
+    loop = lax.while_loop if most is None else partial(bounded_while, max_steps=most)
+    _, (now, totals) = loop(
+        lambda carry: carry[0] < length,
+        lambda carry: (carry[0] + 1, step(carry[1], carry[0])[0]),
+        (jnp.zeros_like(length), (now, totals)),
     )
     return now, totals, None

@@ -31,7 +31,7 @@ class Stream(enum.IntEnum):
 def as_key(key: Any) -> PRNGKeyArray:
     """A typed key, from either of JAX's two kinds."""
     if hasattr(key, "dtype"):
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+        if _is_key(key) and key.shape == ():
             return key if jax.random.key_impl(key) == _THREEFRY else _as_threefry(key)
         if key.dtype == jnp.uint32 and key.shape in ((2,), (4,)):
             return _as_threefry(key)
@@ -68,3 +68,24 @@ def require_key(key: PRNGKeyArray | None, user: str) -> PRNGKeyArray:
             f"{user} draws random numbers, but key is None. Pass key=jax.random.key(0)."
         )
     return key
+
+
+def keys_as_data(tree: Any) -> Any:
+    """The tree with each key as its words, which NumPy can hold."""
+    return jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, tree)
+
+
+def keys_like(tree: Any, shapes: Any) -> Any:
+    """Undo `keys_as_data`, given the shapes and dtypes of the tree before it."""
+
+    def restore(leaf: Any, like: Any) -> Any:
+        if not _is_key(like):
+            return leaf
+        kind = jax.random.key_impl(jnp.zeros((), like.dtype))
+        return jax.random.wrap_key_data(leaf, impl=kind)
+
+    return jax.tree.map(restore, tree, shapes)
+
+
+def _is_key(array: Any) -> bool:
+    return bool(jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key))

@@ -18,6 +18,7 @@ from .._cycle.scan import Analysis
 from .._inputs.arrays import MOST_MEMBERS, as_count
 from .._kernel.analysis import innovations_of
 from .._kernel.localization import is_localized
+from .._observations.observation import Observation
 from .._random.keys import Stream, fold
 from .._states.ensembles import Layout, blanked, repeated
 from .._states.view import in_view
@@ -82,13 +83,15 @@ class Plan(eqx.Module):
                 filt.recall(now.state.belief, self.lag), **latest
             )
             truth = jax.tree.map(lambda x: x[0], now.past)
-        return self._cycle(filt, now, self.feed.last_row(analysis.cycle), estimate, truth)
+        row = self.feed.last_row(analysis.cycle)
+        return self._cycle(filt, now, row, analysis.observation, estimate, truth)
 
     def _cycle(
         self,
         filt: AbstractFilter,
         now: Realization,
         row: Array,
+        observation: Observation,
         estimate: StateEstimate,
         truth: Any,
     ) -> Cycle:
@@ -105,6 +108,7 @@ class Plan(eqx.Module):
             is_localized(filt),
             lambda lead: self._ahead(filt, now, row, as_count(lead, "lead")),
             estimate,
+            observation,
         )
 
     def _ahead(
@@ -140,7 +144,7 @@ class Plan(eqx.Module):
             obs_weight=found
             and jnp.where(jnp.isnan(found.residual), jnp.nan, jnp.ones_like(values)),
         )
-        return self._cycle(filt, now, row + lead, estimate, now.truth)
+        return self._cycle(filt, now, row + lead, observation, estimate, now.truth)
 
 
 def prepare(

@@ -1,203 +1,139 @@
-"""The optax loop: gradients over short windows of realizations that carry on.
+"""The optax loop, in epochs. After each, a study says whether it gained anything."""
 
-The exact gradient of a long chaotic run is huge and points nowhere, so each step
-differentiates one window, and the next window starts from where that one ended.
-"""
-
-from collections.abc import Callable
+import functools
+import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import PRNGKeyArray
+from jax import lax
+from jaxtyping import Array
 
-from .._studies.devices import Progress
-from .course import Course
-from .decorrelation import decorrelate
-from .lanes import Numbers, Objective, Scores
-from .rescue import LOST_MISFIT, Rescue, tracking
-from .windows import Windows
-
-_FEW = 4  # parameters
-_MOST_COUPLED = 32  # parameters: more have too few steps to show their correlations
-_RECENT = 8  # steps over which the parameters are seen to travel or to rest
-_AT_REST = 0.002
-_STILL_MOVING = 0.3
-_STEEPEST = 1e4  # times the loss: a steeper gradient is chaos, and its square may overflow
-_HOPELESS = 8  # windows in a row in which every realization fails
-_EXTENSION = 3  # times its planned steps, for a descent that is still travelling
+from .._compute.compiling import compiled
+from .._studies.devices import Progress, over_devices
+from .studies import Studies
+from .windows import Windows, differentiate
 
 
-class Pace(NamedTuple):
-    """An optimizer, the steps planned for it, and the share of its rate left at the end."""
+class Path(NamedTuple):
+    """Where the parameters ended, and each step on the way."""
 
-    optimizer: optax.GradientTransformation
-    steps: int
-    final_share: float
-
-
-# A few noisy parameters need a quick response; many, or an exact loss, need momentum.
-_QUICK = Pace(optax.adam(0.3, b1=0.5, b2=0.7), 32, 0.1)
-_THOROUGH = Pace(optax.adam(0.3, b1=0.85, b2=0.95), 300, 0.01)
-_COUPLED = _THOROUGH._replace(
-    optimizer=optax.chain(
-        optax.scale_by_rms(0.95, eps=1e-16, bias_correction=True),
-        decorrelate(0.98),
-        optax.ema(0.85),
-        optax.scale(-0.3),
-    )
-)
-
-
-class Descent(NamedTuple):
-    """Where the parameters ended, and their way there."""
-
-    free: np.ndarray
+    end: np.ndarray
+    points: list[np.ndarray]
+    losses: list[float]
+    skipped: list[bool]
     #: Which parameters the loss ever responded to.
     informed: np.ndarray
-    path: np.ndarray
-    losses: np.ndarray
-    skipped: np.ndarray
-    #: The steps by which inflation was changed to get a filter that tracks: +1 or −1.
-    rescues: list[int]
-    cycles: int
-    #: Whether the steps ran out while the parameters were still on their way.
+    #: Whether the steps ran out while the loss was still falling.
     unfinished: bool
 
 
-def robust_mean(gradients: np.ndarray) -> np.ndarray:
-    """The mean of gradients that are each cut to the median length."""
-    peak = np.abs(gradients).max(axis=1, keepdims=True)
-    directions = gradients / np.where(peak > 0, peak, 1)
-    lengths = np.linalg.norm(directions, axis=1, keepdims=True) * peak
-    limit = np.median(lengths)
-    return np.mean(
-        gradients * np.where(lengths > limit, limit / np.where(lengths > 0, lengths, 1), 1),
-        axis=0,
-    )
-
-
-def _tamed(
-    gradients: np.ndarray, scores: Scores, usable: np.ndarray
-) -> tuple[np.ndarray, bool]:
-    """One gradient, and whether it is too wild for the optimizer to remember.
-
-    A grossly wrong start must not leave the optimizer deaf to later gradients.
-    """
-    damping = max(1.0, np.median(scores.misfit[usable]) / LOST_MISFIT)
-    gradient = robust_mean(gradients[usable].astype(float)) / damping
-    steepest = _STEEPEST * (1 + np.median(abs(scores.loss[usable])))
-    return np.clip(gradient, -steepest, steepest), bool(abs(gradient).max() > steepest)
-
-
-@eqx.filter_jit
-def _update(
-    optimizer: optax.GradientTransformation, gradient: Numbers, state: Any, free: Numbers
-) -> Any:
-    try:
-        return optimizer.update(gradient, state, free)
-    except TypeError as error:
-        raise TypeError(
-            "optimizer must step from the gradient alone, as optax.adam does. For one with "
-            "a line search, such as optax.lbfgs, write a loop over srf.parameters."
-        ) from error
-
-
-def _pace(
-    size: int,
-    course: Course,
-    optimizer: optax.GradientTransformation | None,
-    steps: int | None,
-) -> Pace:
-    pace = _COUPLED if _FEW < size <= _MOST_COUPLED else _THOROUGH
-    pace = _QUICK if size <= _FEW and not course.whole else pace
-    pace = pace._replace(steps=steps or max(pace.steps, course.least_steps))
-    return pace if optimizer is None else Pace(optimizer, pace.steps, 1.0)
-
-
 def descend(
-    objective: Objective,
-    course: Course,
+    windows: Windows,
+    studies: Studies,
     free: np.ndarray,
-    key: PRNGKeyArray,
     optimizer: optax.GradientTransformation | None,
     steps: int | None,
-    fit_reach: Callable[[Objective, np.ndarray], Objective],
-    progress: Progress | None,
-) -> Descent:
-    """Minimise the loss from `free`."""
-    pace = _pace(len(free), course, optimizer, steps)
-    rescue = Rescue(objective.coordinates.safer)
-    windows, state = Windows(objective, course, key), pace.optimizer.init(free)
-    informed, last_sound = np.zeros(len(free), bool), free
-    path: list[np.ndarray] = []
-    losses, skipped, clock, share = [], [], 0, 1.0
+    window: int | None,
+    is_record: bool,
+    progress: Progress,
+) -> Path:
+    """Minimize the loss from `free`.
 
-    while clock < pace.steps and len(path) < (steps or _EXTENSION * pace.steps):
-        windows.objective = fit_reach(windows.objective, free)
-        scores, gradients = windows.next(free)
-        good = tracking(scores)
-        usable = good & np.isfinite(gradients).all(axis=1)
-        informed |= (gradients[usable] != 0).any(axis=0)
-        path.append(free)
-        losses.append(np.median(scores.loss[good]) if good.any() else np.nan)
-        skipped.append(not usable.any())
+    An epoch's result is the mean of its second half. If that is no better than the best
+    so far, Adam's learning rate falls, and the window doubles or draws back from chaos.
+    """
+    policy, stop = windows.objective.policy, windows.rows.stop
+    length, longest = window or policy.first_window, window or policy.longest_window
+    length, longest = min(length, stop), min(longest, stop)
+    least = round(policy.epoch * (1 + math.log2(len(free))))
+    rate, own = policy.learning_rate, optimizer is None
+    if optimizer is None:
+        optimizer = _adam(least)
+    else:
+        rate, least = 1.0, max(least, policy.slow_epoch)
+    dtype = windows.objective.coordinates.units.dtype
+    state = optimizer.init(free.astype(dtype))
+    path = Path(free, [], [], [], np.zeros(len(free), bool), False)
+    idle = 0  # epochs in a row without a gain
 
-        early = clock < pace.steps / 4
-        if early and (rescued := rescue.step(scores, free, informed)) is not None:
-            free = last_sound = rescued
-            windows.restart()
-            continue
-        if usable.any():
-            gradient, is_wild = _tamed(gradients, scores, usable)
-            update, learnt = _update(
-                pace.optimizer, gradient.astype(free.dtype), state, free
-            )
-            state = state if is_wild else learnt
-            moved = free + share * np.asarray(update)
-            skipped[-1] = not np.isfinite(moved).all()
-            last_sound, free = free, free if skipped[-1] else moved
-        elif not good.any():
-            free = (free + last_sound) / 2
-            windows.restart()
+    for _ in range(steps or policy.most_epochs):
+        # Each half of an epoch reads the whole of a record.
+        count = max(least, 2 * math.ceil(stop / length) * is_record)
+        count = min(count, steps - len(path.points)) if steps else count
+        state = optimizer.init(free.astype(dtype)) if own else state
+        planned = len(path.points) + count * max(policy.patience - idle, 1)
+        for _ in range(count):
+            losses, gradients = windows.next(free, length)
+            path.points.append(free)
+            path.losses.append(np.median(losses) if len(losses) else np.nan)
+            moved = np.full_like(free, np.nan)
+            if len(gradients):
+                gradient = robust_mean(gradients, np.finfo(dtype).max)
+                arrays = (x.astype(dtype) for x in (gradient, losses.mean(), free))
+                update, learnt = _update(
+                    optimizer, state, *arrays, windows.objective.mesh, *windows.last
+                )
+                moved = free + rate * np.asarray(update)
+                path.informed[gradient != 0] = True
+            path.skipped.append(not np.isfinite(moved).all())
+            free, state = (free, state) if path.skipped[-1] else (moved, learnt)
+            progress(len(path.points), steps or planned)
 
-        recent = np.array([*path[-_RECENT:], free])
-        travelling = _travelling(recent)
-        if not travelling:
-            share *= (pace.final_share / share) ** (1 / (pace.steps - clock))
-        clock += steps is not None or not travelling
-        if progress is not None:
-            progress(clock, pace.steps)
-        tried = len(path) - len(rescue.directions)
-        hopeless = tried >= _HOPELESS and np.isnan(losses[-_HOPELESS:]).all()
-        at_rest = _at_rest(recent) and not any(skipped[-_RECENT:])
-        if hopeless or (at_rest and tried >= course.least_steps):
+        mean = np.mean([*path.points[len(path.points) - (count - 1) // 2 :], free], axis=0)
+        mean = np.where(path.informed, mean, path.end)
+        gap = studies.difference(mean, path.end, grow=False)
+        gained = gap.high < 0 and abs(mean - path.end).max() > policy.resolution
+        idle = 0 if gained else idle + 1
+        # A record has one exact answer, which only the longest window can give.
+        rests = idle >= policy.patience and not (is_record and length < longest)
+        falling = gained or (gap.mean < -policy.tolerance and not rests)
+        worse = gap.low > 0 or len(studies.means(mean)) < len(studies.means(path.end))
+        path = path._replace(end=path.end if worse else mean, unfinished=falling)
+        if rests or len(path.points) == steps or not path.informed.any():
             break
-
-    if progress is not None:
-        progress(pace.steps, pace.steps)
-    # The mean of the last iterates has less of the gradients' noise than any one of them.
-    tail = [*path[len(path) - min(clock // 4, _RECENT if course.whole else clock) :], free]
-    return Descent(
-        np.mean(tail, axis=0),
-        informed,
-        np.array(path),
-        np.array(losses),
-        np.array(skipped),
-        rescue.directions,
-        windows.cycles,
-        _travelling(np.array([*path[-_RECENT:], free]), _STILL_MOVING),
-    )
+        if gained:
+            continue
+        free, rate = (path.end, rate * policy.decay) if own else (free, rate)
+        if window is None:
+            length, before = min(2 * length, longest), length
+            while length > 1 and windows.growth(free, length) > policy.growth:
+                length = longest = length // 2
+            if length < before:  # chaos was to blame, and not the rate
+                idle, rate = 0, policy.learning_rate if own else rate
+    return path
 
 
-def _at_rest(recent: np.ndarray) -> bool:
-    return len(recent) > _RECENT and bool(np.ptp(recent, axis=0).max() < _AT_REST)
+@functools.cache
+def _adam(epoch: int) -> optax.GradientTransformation:
+    """Its momentum spans a quarter of an epoch, and its memory of the scale a half."""
+    return optax.adam(1.0, b1=max(1 - 4 / epoch, 0), b2=max(1 - 2 / epoch, 0), eps=1e-30)
 
 
-def _travelling(recent: np.ndarray, least: float = 0.0) -> bool:
-    """Whether the last steps all went one way. The rate then waits to decay."""
-    length = np.linalg.norm(np.diff(recent, axis=0), axis=1).sum()
-    return len(recent) > _RECENT // 2 and bool(
-        np.linalg.norm(recent[-1] - recent[0]) > max(0.9 * length, least)
+def robust_mean(gradients: np.ndarray, largest: float) -> np.ndarray:
+    """The mean of gradients that are each cut to the median length."""
+    lengths = np.hypot.reduce(gradients, axis=1, initial=0)
+    limit = min(np.median(lengths), math.sqrt(largest) / 2)  # Adam squares it
+    shares = np.divide(limit, lengths, np.ones_like(lengths), where=lengths > limit)
+    return np.mean(gradients * shares[:, None], axis=0)
+
+
+@compiled
+def _update(
+    optimizer: Any, state: Any, gradient: Any, value: Any, free: Any, *where: Any
+) -> Any:
+    """One step, with all that an optimizer with a line search asks for."""
+    mesh, window, items = where
+
+    def value_fn(at: Array) -> Array:
+        fixed = lax.stop_gradient(at)
+        loss, slopes, _ = over_devices(
+            differentiate, mesh, window._replace(free=fixed), items
+        )
+        slope = jnp.nanmean(slopes, axis=0)
+        return (jnp.nanmean(loss) + jnp.sum(slope * (at - fixed))) / window.length
+
+    return optax.with_extra_args_support(optimizer).update(
+        gradient, state, free, value=value, grad=gradient, value_fn=value_fn
     )

@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._compute.compiling import compiled
 from .._cycle.filter import AbstractFilter, check_is_filter, default_parameters
 from .._inputs.arrays import as_floats, concrete, first_entry, widest_float
 from .._parameters.leaves import describe_leaves
 from .._parameters.picking import pick_leaves, replace_leaves
-from .._parameters.ranges import AbstractRange, Real
+from .._parameters.ranges import AbstractRange, Interval, Real
 
 Where = Callable[[Any], Any]
 
-_RELATIVE_SCALE = 0.15
+_RELATIVE_SCALE = 0.15  # a model's constants are seldom wrong by more than a few of these
+_LOGIT_EDGE = 4.0  # 2% from an end
 
 
 @final
@@ -58,7 +60,7 @@ class Coordinates(eqx.Module):
     @property
     def safer(self) -> np.ndarray:
         """For each number, 1 if a larger one guards against divergence, or else 0."""
-        return self.per_entry(lambda allowed: allowed._safe_direction)
+        return self._per_entry(lambda allowed: allowed._safe_direction)
 
     def names_without(self, flags: np.ndarray) -> list[str]:
         """The leaves none of whose numbers is flagged."""
@@ -81,10 +83,24 @@ class Coordinates(eqx.Module):
         values = [value.astype(dtype or value.dtype) for value in self.values(free)]
         return replace_leaves(filt, self.positions, values)
 
-    def per_entry(self, describe: Callable[[AbstractRange], Any]) -> np.ndarray:
-        """A property of each leaf's range, repeated for each of its numbers."""
+    def named(self, free: np.ndarray, dtype: Any = None) -> dict[str, np.ndarray]:
+        """Each leaf by its path, for one vector or for a row of them at each step."""
+        rows = [_values(self, row.astype(self.units.dtype)) for row in np.atleast_2d(free)]
+        columns = (np.array(column, dtype) for column in zip(*rows, strict=True))
+        leaves = (x if free.ndim == 2 else x[0] for x in columns)
+        return dict(zip(self.names, leaves, strict=True))
+
+    def inside(self, free: np.ndarray) -> np.ndarray:
+        """The vector, moved far enough from the ends of intervals to have a gradient."""
+        bounded = self._per_entry(lambda allowed: isinstance(allowed, Interval))
+        return np.where(bounded, np.clip(free, -_LOGIT_EDGE, _LOGIT_EDGE), free)
+
+    def _per_entry(self, describe: Callable[[AbstractRange], Any]) -> np.ndarray:
         sizes = [math.prod(shape) for shape in self.shapes]
         return np.repeat([describe(allowed) for allowed in self.ranges], sizes)
+
+
+_values = compiled(Coordinates.values)
 
 
 def coordinates_of(filt: AbstractFilter, where: Where) -> tuple[Array, Coordinates]:

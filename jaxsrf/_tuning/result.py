@@ -1,6 +1,7 @@
 """The result of tuning."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple, final
 
@@ -45,15 +46,19 @@ class Tuned(Tabular):
     """A tuned filter, and the evidence for it.
 
     Attributes:
-        filter: the tuned filter, or the starting one if tuning made things worse.
-        improved: False in that case.
+        filter: the tuned filter, or the starting one if tuning found nothing better.
+        improved: whether the values moved, and fewer held-out realizations diverged or
+            the loss fell. It may rise by the margin against divergence.
         start: each picked leaf's starting value, by its path.
         values: each picked leaf's value at the end of tuning, whether or not it was kept.
         before: the held-out scores of the starting filter.
         after: the held-out scores at `values`.
-        history: each step of the descent.
+        history: each step of the descent, or of the search if there was no gradient.
         cycles: how many filter cycles it all took, over all realizations.
         notes: what the scores were measured on, and anything that went wrong.
+        confidence: how sure it is that the held-out loss fell, from 0 to 1, by a paired t
+            test over realizations or, for a `Record`, over stretches of time.
+        method: "gradient", or "search" if there was no gradient.
     """
 
     filter: AbstractFilter
@@ -66,6 +71,8 @@ class Tuned(Tabular):
     cycles: int
     notes: tuple[str, ...]
     _standard_errors: Callable[[], dict[str, np.ndarray]]
+    confidence: float = math.nan
+    method: str = "gradient"
 
     def standard_errors(self) -> dict[str, np.ndarray]:
         """Each tuned leaf's standard error in natural units, from the likelihood's Hessian.
@@ -96,7 +103,9 @@ class Tuned(Tabular):
             ["diverged", f"{self.before.diverged:.0%}", f"{self.after.diverged:.0%}"]
         )
         title = f"Tuning in {len(self.history.loss)} steps and {self.cycles:,} cycles"
-        return Table(title, ["quantity", "before", "after"], rows, self.notes)
+        sure = f"Confidence that the loss fell: {min(self.confidence, 0.999):.1%}."
+        notes = [sure] * math.isfinite(self.confidence) + list(self.notes)
+        return Table(title, ["quantity", "before", "after"], rows, notes)
 
     def __repr__(self) -> str:
         return str(self)

@@ -1,12 +1,12 @@
-"""Tune a filter's leaves by gradient, and judge the result on what tuning never saw."""
+"""Tune a filter's parameters, and validate the result on what tuning never saw."""
 
 import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
@@ -17,31 +17,26 @@ from .._cycle.filter import AbstractFilter, default_parameters
 from .._inputs.arrays import as_count
 from .._kernel.localization import is_localized
 from .._localization.localization import with_reach
-from .._parameters.leaves import cast_leaves, parts_of
+from .._parameters.leaves import check_part
 from .._parameters.picking import replace_leaves
-from .._parameters.ranges import Interval
-from .._random.keys import as_key, fold
-from .._studies.devices import Progress, as_mesh, check_is_progress
-from .._studies.plan import Plan, prepare
-from .._transforms.base import AbstractTransform
+from .._random.keys import LAST_LABEL, as_key, fold
+from .._studies.devices import Progress, check_is_progress
+from .._studies.monte_carlo import Job
+from .._studies.plan import prepare
 from ..experiments._base import AbstractExperiment
-from ..experiments._twin import Twin
-from . import lanes as compiled
-from . import verdict
-from .course import Course
+from ..experiments._record import Record
 from .descent import descend
-from .lanes import Loss, Objective, Scores
-from .margin import add_margin
-from .parameters import Coordinates, Where, coordinates_of
-from .polish import polish
+from .objective import Loss, Objective, statistics_of
+from .parameters import Where, coordinates_of
+from .policy import TuningPolicy
 from .result import History, Tuned
+from .search import search, with_margin
+from .studies import Studies
 from .uncertainty import standard_errors
+from .validation import held_out, notes_on, validate
+from .windows import cheapest_derivative
 
-# Far from the small numbers that label a study's realizations, so that a study with the
-# same key is still fresh.
-_TUNING_STREAM = 2**32 - 1
-_LOGIT_EDGE = 4.0  # nearer an end of its interval, a parameter has no gradient to leave by
-_SMALL_NETWORK = 64  # observations: listing them all is cheaper than compiling again
+_POLICY = TuningPolicy()
 
 
 @standard_promotion
@@ -63,8 +58,9 @@ def tune(
     progress: Progress | None = None,
     lag: int = 0,
     analysis_times: Any = None,
+    policy: TuningPolicy = _POLICY,
 ) -> Tuned:
-    """Set leaves of a filter by gradient descent through its cycle.
+    """Set parameters of a filter by gradient descent, or by a search if it has no gradient.
 
     Args:
         filt: the filter to start from.
@@ -73,119 +69,111 @@ def tune(
         key: the source of all realizations.
         where: picks the leaves, such as `lambda f: (f.inflation, f.R_scale)`. By default
             they are the filter's `default_parameters`: for the built-in ones, inflation.
-        loss: a function of a `Cycle`, to be minimised. The default needs no truth.
-        optimizer: an optax optimizer with no line search, which sees the numbers of
-            `parameters`. The default is Adam with a decaying rate.
-        steps: the most steps to take. By default it plans 32 for up to four parameters,
-            and 300 for more or for a short experiment, and always enough to read the
-            whole of a `Record`. It takes up to three times as many while they travel, and
-            stops once they rest.
-        window: the cycles that each gradient runs through: 50, or all of an experiment of
-            up to 128. Chaos makes longer gradients useless, and shorter ones are biased.
-        realizations: how many run side by side: 8, or 4 under localization.
-        holdout: the share at the end of the experiment that is kept for judging: a fifth
-            of a `Record` of over 128 times, and otherwise none. Judging always draws
-            fresh realizations.
+        loss: a function of a `Cycle`, to be minimized. The default needs no truth.
+        optimizer: any optax optimizer, which sees the vector of `parameters`. The default
+            is Adam with a decaying rate.
+        steps: the most steps to take. By default it goes on while the loss clearly falls.
+        window: the cycles that each gradient runs through. By default it grows.
+        realizations: how many run side by side. By default 8, or 4 under localization,
+            and more in a noisy study.
+        holdout: the share at the end that is kept for validation: by default a fifth of a
+            long `Record`, and otherwise none. Validation always draws fresh realizations.
         margin: the share of error to give up for inflation or relaxation that is safe from
-            divergence: 0.01, or 0.005 under localization, where a filter more easily
-            recovers.
+            divergence; by default the policy's `tolerance`.
         devices: where to run; all of JAX's devices by default.
-        progress: called as `progress(done, total)` after each step.
+        progress: called as `progress(done, total)` after each step. The total may change.
         lag: as in `monte_carlo`. Only a loss that reads the state can tell the difference.
         analysis_times: as in `monte_carlo`.
+        policy: the remaining choices.
 
     Returns:
-        The tuned filter with its evidence. If tuning made the held-out loss worse, by more
-        than its margin explains, the result says so and holds the starting filter.
+        The tuned filter with its evidence, or the starting one if that is no worse.
     """
     initial, coordinates = coordinates_of(filt, where)
-    is_local = is_localized(filt)
-    if margin is None:
-        margin = 0.005 if is_local else 0.01
-    _check_options(filt, loss, optimizer, margin)
+    _check_options(loss, optimizer, policy, margin=margin, holdout=holdout)
     check_is_progress(progress)
-    steps = None if steps is None else as_count(steps, "steps")
-    cast, plan, _ = prepare(filt, experiment, members, lag, analysis_times)
-    objective = _objective(cast, plan, coordinates, loss, realizations, devices)
-    is_twin, origin = isinstance(experiment, Twin), np.asarray(initial)
-    course = Course.of(plan.cycles, int(plan.burn_in), is_twin, is_local, window, holdout)
-    descent_key, margin_key, judging_key = (
-        fold(as_key(key), _TUNING_STREAM, i) for i in range(3)
+    steps, window, realizations = (
+        None if x is None else as_count(x, name)
+        for name, x in {
+            "steps": steps,
+            "window": window,
+            "realizations": realizations,
+        }.items()
     )
+    count = (4 if is_localized(filt) else 8) if realizations is None else realizations
+    margin = policy.tolerance if margin is None else margin
+    cast, plan, layout = prepare(filt, experiment, members, lag, analysis_times)
+    is_record, first = isinstance(experiment, Record), int(plan.burn_in)
+    if holdout is None:
+        holdout = 0.2 * (is_record and plan.cycles > policy.short_record)
+    rows = range(first, plan.cycles - int(holdout * (plan.cycles - first)))
+    # The last label is no study's realization, so a study with the same key is still fresh.
+    keys = [fold(as_key(key), LAST_LABEL, i) for i in range(3)]
+    hidden, positions = plan.hiding_from(rows.stop), coordinates.positions
+    job = Job(cast, hidden, keys[0], statistics_of(loss), True, positions)
+    most = realizations or min(policy.most_realizations, policy.most_cycles / plan.cycles)
+    objective = Objective(job, loss, coordinates, layout, devices, policy, count, most)
+    training, origin = Studies(objective, keys[1], rows, count), np.asarray(initial, float)
 
-    bounded = coordinates.per_entry(lambda allowed: isinstance(allowed, Interval))
-    free = np.where(bounded, np.clip(origin, -_LOGIT_EDGE, _LOGIT_EDGE), origin)
-    # A loss that looks ahead must not see the held-out rows.
-    objective = dataclasses.replace(objective, plan=plan.hiding_from(course.stop))
-    objective = _fit_reach(objective, free)
-    descent = descend(
-        objective, course, free, descent_key, optimizer, steps, _fit_reach, progress
-    )
-    descent = descent._replace(free=np.where(descent.informed, descent.free, origin))
-    objective = _fit_reach(objective, descent.free)
-    if not is_twin and (optimizer, steps, window) == (None, None, None):
-        descent = polish(objective, course, descent, descent_key)
-        objective = _fit_reach(objective, descent.free)
-    safer = coordinates.safer * descent.informed
-    free, cost, cycles = add_margin(
-        objective, course, descent.free, safer, margin, margin_key
-    )
+    start, report = coordinates.inside(origin), progress or (lambda done, total: None)
+    windows, reason = cheapest_derivative(objective, rows, start, window)
+    safer, singly = coordinates.safer[None], np.eye(len(start))
+    directions = singly if len(start) <= policy.few or reason else safer
+    free = start
+    if (
+        reason or len(training.means(start)) <= count / 2
+    ):  # most fail, and leave no gradient
+        path = search(training, start, directions, steps or policy.most_epochs, report)
+        free = path.end
+    if windows is not None:
+        path = descend(windows, training, free, optimizer, steps, window, is_record, report)
+        directions, safer = (x * path.informed for x in (directions, safer))
+        directions = safer if optimizer or steps or window else directions
+        free = search(training, path.end, directions, policy.most_epochs).end
+    end = with_margin(training, free, safer[0], margin)
+    end = np.where(end == start, origin, end)
+    report(len(path.points), len(path.points))
 
-    def judge(free: np.ndarray) -> Scores:
-        seeing_all = dataclasses.replace(objective, plan=plan)
-        lanes = compiled.start(seeing_all, free, judging_key)
-        return compiled.advance(seeing_all, free, lanes, 0, *course.held_out)[1]
-
-    before = judge(origin)
-    if not before.loss.any():
-        course = course._replace(held_out=(course.first, course.trial_stop))
-        before = judge(origin)
-    after = judge(free)
-    allowance = cost if np.sum(safer * (free - origin)) > 0 else 0.0
-    improved = bool(descent.informed.any()) and verdict.no_worse(after, before, allowance)
-    round_trip, given = _natural(coordinates, origin), _leaves(filt, coordinates)
-    # A parameter that nothing informed keeps its value to the last bit.
-    start = jax.tree.map(_unless_equal, round_trip, round_trip, given)
-    values = jax.tree.map(_unless_equal, _natural(coordinates, free), round_trip, given)
-    tuned = replace_leaves(
-        filt,
-        coordinates.positions,
-        [jax.numpy.asarray(values[n]) for n in coordinates.names],
+    seeing_all = dataclasses.replace(objective.job, plan=plan)
+    unseen = dataclasses.replace(objective, job=seeing_all, cycles=0)
+    fresh = Studies(
+        unseen, keys[2], range(rows.stop, plan.cycles), realizations or 2 * count
     )
-    threshold = float(objective.plan.threshold) if is_twin else None
-    held_out = verdict.summarize(after, threshold)
-    idle = coordinates.names_without(descent.informed)
+    if not (fresh.rows and fresh.means(origin).any()):  # or nothing is observed there
+        fresh = Studies(unseen, keys[2], rows, fresh.count)
+    improved, confidence = validate(
+        fresh, origin, end, margin * (safer[0] @ (end - origin) > 0)
+    )
+    before, after = held_out(fresh, origin), held_out(fresh, end)
+    notes = {
+        f"Tuned by a search, without gradients: {reason}.": reason,
+        "Tuning found nothing better, so the starting filter is returned.": not improved,
+        "The loss rose, for the sake of a margin against divergence.": improved
+        and after.loss > before.loss,
+        "Many realizations still diverge, so do not trust these values. Try another start, "
+        "more members, or localization.": after.diverged >= 0.5,
+    }
+    # A parameter that has not moved keeps its value to the last bit.
+    ends, leaves = coordinates.named(np.array([origin, end])), jax.tree.leaves(filt)
+    given = {
+        n: np.asarray(leaves[i], ends[n].dtype)
+        for n, i in zip(ends, positions, strict=True)
+    }
+    values = {n: np.where(x[0] == x[1], given[n], x[1]) for n, x in ends.items()}
+    tuned = replace_leaves(filt, positions, list(map(jnp.asarray, values.values())))
+    history = coordinates.named(np.array(path.points))
     return Tuned(
-        filter=with_reach(tuned) if improved else filt,
-        improved=improved,
-        start={name: start[name] for name in coordinates.names},
-        values={name: values[name] for name in coordinates.names},
-        before=verdict.summarize(before, threshold),
-        after=held_out,
-        history=History(
-            descent.losses, _natural(coordinates, descent.path), descent.skipped
-        ),
-        cycles=descent.cycles + cycles + 2 * objective.lanes * course.held_out[1],
-        notes=(
-            verdict.judged_on(objective, course, is_twin),
-            *verdict.events(descent, idle),
-            *verdict.outcome(
-                descent, held_out, improved, verdict.no_worse(after, before, 0)
-            ),
-        ),
-        _standard_errors=functools.partial(
-            standard_errors, objective, course, descent.free, is_twin, descent_key
-        ),
-    )
+        with_reach(tuned) if improved else filt, improved, given, values, before, after,
+        History(np.array(path.losses), history, np.array(path.skipped)),
+        objective.cycles + unseen.cycles,
+        (*notes_on(training, fresh, path, free), *filter(notes.get, notes)),
+        functools.partial(standard_errors, windows, free, is_record),
+        confidence, "search" if reason else "gradient",
+    )  # fmt: skip
 
 
-def _check_options(filt: AbstractFilter, loss: Any, optimizer: Any, margin: float) -> None:
-    for transform in parts_of(filt, AbstractTransform):
-        if reason := transform.why_not_differentiable():
-            raise ValueError(
-                f"{type(transform).__name__} cannot be tuned by gradient: {reason}. Use "
-                "srf.sweep, or a smooth transform such as ETKF()."
-            )
+def _check_options(loss: Any, optimizer: Any, policy: Any, **shares: float | None) -> None:
+    check_part("policy", policy, TuningPolicy, "TuningPolicy(patience=3)", optional=False)
     if not callable(loss):
         raise TypeError(
             f"loss must be a function of a cycle, such as srf.losses.rmse, but is {loss!r}."
@@ -195,62 +183,6 @@ def _check_options(filt: AbstractFilter, loss: Any, optimizer: Any, margin: floa
             "optimizer must be an optax optimizer, such as optax.adam(0.1), but is "
             f"{optimizer!r}."
         )
-    if not 0 <= margin < 1:
-        raise ValueError(f"margin must be a share from 0 to below 1, but is {margin}.")
-
-
-def _objective(
-    filt: AbstractFilter,
-    plan: Plan,
-    coordinates: Coordinates,
-    loss: Loss,
-    realizations: int | None,
-    devices: Sequence[Any] | None,
-) -> Objective:
-    available = list(as_mesh(devices).devices)
-    if realizations is None:
-        realizations = max(4 if is_localized(filt) else 8, len(available))
-    lanes = as_count(realizations, "realizations")
-    used = max(count for count in range(1, len(available) + 1) if lanes % count == 0)
-    return Objective(filt, coordinates, plan, loss, lanes, as_mesh(available[:used]))
-
-
-def _fit_reach(objective: Objective, free: np.ndarray) -> Objective:
-    """Rebuild the neighbour lists, with room to grow, if the half-widths have left them."""
-    if not any(name.endswith("half_width") for name in objective.coordinates.names):
-        return objective
-    filt, small = objective.filter(free), objective.plan.feed.rows.width <= _SMALL_NETWORK
-    rebuilt = with_reach(filt, np.inf if small else 1.0)
-    if rebuilt is filt:
-        return objective
-    rebuilt = rebuilt if small else with_reach(filt, 2.0)
-    rebuilt = cast_leaves(rebuilt, objective.plan.threshold.dtype)
-    fitted: Objective = eqx.tree_at(lambda o: o.filt, objective, rebuilt)
-    return fitted
-
-
-@eqx.filter_jit
-def _values(coordinates: Coordinates, free: Any) -> Any:
-    return coordinates.values(free)
-
-
-def _natural(coordinates: Coordinates, free: np.ndarray) -> dict[str, np.ndarray]:
-    """Each leaf by name, for one vector or for a row of them at each step."""
-    rows = [_values(coordinates, row) for row in np.atleast_2d(free)]
-    columns = (
-        np.stack(column) if free.ndim == 2 else np.asarray(column[0])
-        for column in zip(*rows, strict=True)
-    )
-    return dict(zip(coordinates.names, columns, strict=True))
-
-
-def _leaves(filt: AbstractFilter, coordinates: Coordinates) -> dict[str, Any]:
-    leaves = jax.tree.leaves(filt)
-    return {
-        name: leaves[i]
-        for name, i in zip(coordinates.names, coordinates.positions, strict=True)
-    }
-
-
-def _unless_equal(end: np.ndarray, start: np.ndarray, original: Any) -> np.ndarray:
-    return np.where(end == start, original, end)
+    for name, share in shares.items():
+        if not (share is None or 0 <= share < 1):
+            raise ValueError(f"{name} must be a share from 0 to below 1, but is {share}.")

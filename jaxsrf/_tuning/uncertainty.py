@@ -2,43 +2,50 @@
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from .. import losses
 from .._kernel.localization import is_localized
 from .._parameters.leaves import parts_of
 from .._quality_control import AbstractQualityControl
-from . import lanes as compiled
-from .course import Course
-from .lanes import Objective
-
-_MOST_PARAMETERS = 200
+from .windows import Windows
 
 
 def standard_errors(
-    objective: Objective, course: Course, free: np.ndarray, is_twin: bool, key: PRNGKeyArray
+    windows: Windows | None, free: np.ndarray, is_record: bool
 ) -> dict[str, np.ndarray]:
     """Invert the Hessian at `free`, and carry it to natural units by the delta method."""
-    filt, coordinates = objective.filt, objective.coordinates
+    if windows is None:
+        raise ValueError("Standard errors need a derivative, but this filter has none.")
+    objective = windows.objective
+    filt, coordinates, stop = objective.job.filt, objective.coordinates, windows.rows.stop
     obstacles = {
-        "the experiment is a Twin, whose data are endless": is_twin,
+        "the experiment is a Twin, whose data are endless": not is_record,
         "the loss is not innovation_nll": objective.loss is not losses.innovation_nll,
         "a localized filter's score ignores covariances": is_localized(filt),
         "quality control reweights the observations": parts_of(
             filt, AbstractQualityControl
         ),
-        f"there are over {_MOST_PARAMETERS} parameters": len(free) > _MOST_PARAMETERS,
+        "there are more parameters than observations": len(free)
+        > stop * objective.job.plan.feed.width,
     }
-    for obstacle, holds in obstacles.items():
-        if holds:
-            raise ValueError(
-                f"Standard errors need a true likelihood's Hessian, but {obstacle}."
-            )
-    lanes = compiled.start(objective, free, key)
-    first = np.asarray(course.first)
-    hessian, gradient = map(
-        np.asarray, compiled.hessian(objective, free, lanes, first, course.stop)
+    for obstacle in filter(obstacles.get, obstacles):
+        raise ValueError(
+            f"Standard errors need a true likelihood's Hessian, but {obstacle}."
+        )
+    whole = Windows(objective, windows.rows, windows.most and stop)
+    # Central differences of the exact gradient serve models with no second derivative.
+    step = float(np.finfo(objective.layout.dtype).eps) ** (1 / 3)
+    above, below = (
+        np.array(
+            [
+                whole.run(free + sign * x, stop)[1].mean(axis=0)
+                for x in step * np.eye(len(free))
+            ]
+        )
+        for sign in (1, -1)
     )
+    hessian, gradient = (above - below) / (2 * step), (above[0] + below[0]) / 2
+    hessian = (hessian + hessian.T) / 2
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian).min() <= 0:
         raise ValueError(
             "The likelihood's Hessian is not positive definite. Tuning has not reached a "

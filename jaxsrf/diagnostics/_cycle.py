@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._cycle.estimate import StateEstimate, needed
 from .._kernel.statistics import Innovations
+from .._observations.observation import Observation
 from .._states.ensembles import Ensemble, State, dynamic_part, repeated
 
 Statistic = TypeVar("Statistic")
@@ -41,7 +42,7 @@ class Cycle(_Fields):
             filter assimilated nothing more. Its prior and posterior are that forecast.
     """
 
-    # The estimate stands beside the tuple, since programs unpack that.
+    # The last two stand beside the tuple, since programs unpack that.
     def __new__(
         _cls,
         prior: Ensemble,
@@ -52,12 +53,18 @@ class Cycle(_Fields):
         localized: bool,
         ahead: Callable[[int], "Cycle"],
         estimate: StateEstimate | None = None,
+        observation: Observation | None = None,
     ) -> Self:
         cycle = super().__new__(
             _cls, prior, posterior, truth, innovations, obs_weight, localized, ahead
         )
-        vars(cycle)["estimate"] = estimate
+        vars(cycle).update(estimate=estimate, observation=observation)
         return cycle
+
+    @property
+    def observation(self) -> Observation | None:
+        """The observations of this time, with the errors that the filter assumes."""
+        return vars(self).get("observation")
 
     @property
     def estimate(self) -> StateEstimate:

@@ -39,7 +39,6 @@ def assert_one_line(result, message):
         ("study lynx-hare --cycles 5", "cannot change the length"),
         ("study growth.py", "RECORD.csv --model growth.py"),
         ("tune lorenz96 -p half-width", "no 'half-width' to tune"),
-        ("tune lorenz96 -f one-sided", "cannot be tuned by gradient"),
         ("check growth.py", "defines no subclass"),
         ("check absent.py", "absent.py: No such file"),
         (RECORD, "needs --model"),

@@ -9,7 +9,7 @@ import jaxsrf as srf
 from tests.support.extensions import Wrapper
 from tests.support.kalman import random_problem
 from tests.support.transforms import TALL, analyse, each
-from tests.support.walks import stay, walk
+from tests.support.walks import stay
 
 E, OBS, R, H = random_problem(*TALL)
 # The last variable is beyond the reach of every observation.
@@ -42,9 +42,9 @@ def test_it_is_refused_localization_as_the_bare_one_is(entry):
 
 
 @each(smooth=False)
-def test_it_is_refused_tuning_as_the_bare_one_is(entry, key):
-    with pytest.raises(ValueError, match="Wrapper cannot be tuned by gradient: it depends"):
-        srf.tune(srf.EnsembleFilter(stay, Wrapper(entry.transform)), walk(), 4, key)
+def test_it_is_denied_a_derivative_as_the_bare_one_is(entry):
+    filt = srf.EnsembleFilter(stay, Wrapper(entry.transform))
+    assert entry.transform.why_not_differentiable() in filt.why_not_differentiable()
 
 
 class Blend(srf.AbstractTransform):

@@ -77,7 +77,19 @@ def test_held_out_rows_with_no_observations_judge_nothing(key):
     values[800:] = np.nan
     tuned = tune_noise(values, key)
     assert tuned.before.loss > tuned.after.loss > 1
-    assert "the rest had nothing to score" in str(tuned)
+    assert "no observation was held out" in str(tuned)
+
+
+def test_values_that_the_held_out_rows_refute_are_not_kept(key):
+    values = noisy_walk(1000)
+    values[:800] += np.cumsum(np.random.default_rng(1).normal(0, 3, 800))[::-1] - 3
+    values[800:] += values[799] - values[800]
+    tuned = tune_noise(values, key, start=0.25)
+    assert tuned.values["model_noise.variance"] > 5
+    assert tuned.after.loss > tuned.before.loss
+    assert not tuned.improved
+    assert tuned.confidence < 0.01
+    assert tuned.filter.model_noise.variance == 0.25
 
 
 def test_an_instrument_that_starts_late_is_tuned(key):

@@ -7,8 +7,6 @@ from numpy.testing import assert_allclose
 import jaxsrf as srf
 from jaxsrf._parameters.leaves import check_leaves
 from jaxsrf._tuning.descent import robust_mean
-from jaxsrf._tuning.lanes import Scores
-from jaxsrf._tuning.margin import choose_height
 
 FILTER = srf.EnsembleFilter(
     srf.ODEModel(srf.models.lorenz63(), max_step=0.01, args=None),
@@ -36,20 +34,5 @@ def test_every_vector_gives_a_valid_filter(params):
 
 
 def test_one_wild_gradient_counts_no_more_than_a_typical_one():
-    assert_allclose(robust_mean(np.array([[1.0, 0], [1, 0], [0, -1e300]])), [2 / 3, -1 / 3])
-
-
-def rung(loss, other_loss=None, other_misfit=1.0):
-    losses = np.array([loss, loss if other_loss is None else other_loss])
-    return Scores(losses, losses, np.array([1, other_misfit]), np.ones(2), np.ones(2))
-
-
-def test_the_margin_ends_where_the_error_has_risen_by_its_share():
-    trials = [rung(1.1), rung(1.0), rung(1.2)]
-    assert_allclose(choose_height(trials, share=0.05), (1.25, 0.05))
-
-
-def test_the_climb_past_a_lost_realization_counts_towards_the_margin():
-    trials = [rung(1.0), rung(1.0, 50.0, other_misfit=9), rung(1.2), rung(1.5)]
-    assert_allclose(choose_height(trials, share=0.05), (2, 0.2))
-    assert_allclose(choose_height(trials, share=0.35), (2.5, 0.35))
+    gradients = np.array([[1.0, 0], [1, 0], [0, -1e300]])
+    assert_allclose(robust_mean(gradients, np.finfo(float).max), [2 / 3, -1 / 3])

@@ -26,7 +26,6 @@ def test_inflation_that_overflows_an_unobserved_variable_is_lowered(key):
     tuned = srf.tune(srf.EnsembleFilter(fragile, inflation=1.3), TWIN, 8, key, steps=40)
     assert tuned.improved
     assert (tuned.before.diverged, tuned.after.diverged) == (1, 0)
-    assert "inflation was lowered" in str(tuned)
     study = srf.monte_carlo(tuned.filter, TWIN, 8, 32, jax.random.key(1))
     assert not study.diverged.any()
 
@@ -36,7 +35,7 @@ def test_a_filter_that_always_fails_is_given_up_early(key):
     tuned = srf.tune(filt, TWIN, 8, key)
     assert tuned.filter is filt
     assert len(tuned.history.loss) < 20
-    assert "No step gave a usable gradient" in str(tuned)
+    assert "no finite gradient" in str(tuned)
     assert "still diverge" in str(tuned)
 
 

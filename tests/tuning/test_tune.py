@@ -157,11 +157,11 @@ def test_a_networks_weights_are_tuned_in_reverse_mode(key):
 
 @pytest.mark.slow
 def test_tuning_that_makes_things_worse_says_so_and_returns_the_start(key):
-    filt = exact_filter()
+    filt = exact_filter(variance=1.0)
     tuned = srf.tune(filt, walk(), 4, key, noise, optimizer=optax.scale(1.0), steps=20)
     assert not tuned.improved
     assert tuned.filter is filt
-    assert tuned.after.loss > tuned.before.loss
+    assert tuned.history.values["model_noise.variance"][-1] > 2
     assert "starting filter is returned" in str(tuned)
     with pytest.raises(ValueError, match="the experiment is a Twin"):
         tuned.standard_errors()
@@ -190,14 +190,10 @@ def test_steps_without_a_finite_gradient_are_skipped_and_counted(key):
         ({"loss": srf.losses.forecast_error}, "needs a lead"),
         ({"where": "inflation"}, "where must be a function"),
         ({"filt": exact_filter(variance=0), "where": noise}, "edge of its range"),
-        (
-            {"filt": srf.EnsembleFilter(stay, srf.EAKF())},
-            "EAKF cannot be tuned by gradient",
-        ),
         ({"loss": "rmse"}, "loss must be a function"),
         ({"loss": lambda cycle: cycle.truth}, "must return a scalar"),
         ({"optimizer": optax.adam}, "must be an optax optimizer"),
-        ({"optimizer": optax.lbfgs()}, "line search"),
+        ({"policy": {"patience": 3}}, "policy must be"),
         ({"where": lambda f: f.R_scale * 2}, "not compute with them"),
         ({"progress": True}, "progress must be a function"),
         ({"holdout": 1}, "holdout must be a share"),
