@@ -85,7 +85,11 @@ def describe(label, values, study):
 
 def run(name):
     """Print one problem's results, and return how many of its tunings fall short."""
-    problem, misses = PROBLEMS[name](), 0
+    try:
+        problem, misses = PROBLEMS[name](), 0
+    except KeyError as variable:
+        print(f"{name} is skipped: set {variable} to its record.")
+        return 0
     grid = [(values, judged(problem, values)) for values in winners(problem)]
     (_, by_loss), (_, by_rmse) = grid
     print(
@@ -120,12 +124,9 @@ def run(name):
     return misses
 
 
-def main(output, names=PROBLEMS):
+def main(output):
     misses = 0
-    for name in names:
-        try:
-            misses += run(name)
-        except KeyError as variable:
-            print(f"{name} is skipped: set {variable} to its record.")
+    for name in PROBLEMS:
+        misses += run(name)
         jax.clear_caches()
     print(f"{misses} tunings fell short.")

@@ -56,7 +56,7 @@ def descend(
     dtype = windows.objective.coordinates.units.dtype
     state = optimizer.init(free.astype(dtype))
     path = Path(free, [], [], [], np.zeros(len(free), bool), False)
-    idle = 0  # epochs in a row without a gain
+    idle = 0  # epochs since the last gain
 
     for _ in range(steps or policy.most_epochs):
         # Each half of an epoch reads the whole of a record.
@@ -85,7 +85,9 @@ def descend(
         mean = np.where(path.informed, mean, path.end)
         gap = studies.difference(mean, path.end, grow=False)
         gained = gap.high < 0 and abs(mean - path.end).max() > policy.resolution
-        idle = 0 if gained else idle + 1
+        # A clear loss says that the rate is too high, and not that the end is near.
+        overshot = own and gap.low > policy.tolerance and rate > policy.resolution
+        idle = 0 if gained else idle + (not overshot)
         # A record has one exact answer, which only the longest window can give.
         rests = idle >= policy.patience and not (is_record and length < longest)
         falling = gained or (gap.mean < -policy.tolerance and not rests)

@@ -117,20 +117,21 @@ def tune(
 
     start, report = coordinates.inside(origin), progress or (lambda done, total: None)
     windows, reason = cheapest_derivative(objective, rows, start, window)
-    safer, singly = coordinates.safer[None], np.eye(len(start))
-    directions = singly if len(start) <= policy.few or reason else safer
-    free = start
-    if (
-        reason or len(training.means(start)) <= count / 2
-    ):  # most fail, and leave no gradient
+    safer, few = coordinates.safer, len(start) <= policy.few
+    directions, free = np.eye(len(start)) if few or reason else safer[None], start
+    if reason or len(training.means(start)) <= count / 2:  # a failure has no gradient
         path = search(training, start, directions, steps or policy.most_epochs, report)
         free = path.end
     if windows is not None:
         path = descend(windows, training, free, optimizer, steps, window, is_record, report)
-        directions, safer = (x * path.informed for x in (directions, safer))
-        directions = safer if optimizer or steps or window else directions
-        free = search(training, path.end, directions, policy.most_epochs).end
-    end = with_margin(training, free, safer[0], margin)
+        if path.informed.any():
+            free, safer = np.where(path.informed, path.end, start), safer * path.informed
+            steered = optimizer or steps or window
+            directions = safer[None] if steered else directions * path.informed
+        else:
+            reason = "its gradient was always zero or not finite"
+        free = search(training, free, directions, policy.most_epochs).end
+    end = with_margin(training, free, safer, margin)
     end = np.where(end == start, origin, end)
     report(len(path.points), len(path.points))
 
@@ -142,7 +143,7 @@ def tune(
     if not (fresh.rows and fresh.means(origin).any()):  # or nothing is observed there
         fresh = Studies(unseen, keys[2], rows, fresh.count)
     improved, confidence = validate(
-        fresh, origin, end, margin * (safer[0] @ (end - origin) > 0)
+        fresh, origin, end, margin * (safer @ (end - origin) > 0)
     )
     before, after = held_out(fresh, origin), held_out(fresh, end)
     notes = {
