@@ -18,6 +18,13 @@ _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+_CPU_BATCH = {
+    # The kernels run as fast at LLVM's first level, and compile sooner.
+    "xla_backend_optimization_level": 1,
+    # YNNPACK leaves each finished task for an idle thread to free. With a batch on every
+    # core none is idle, and memory grows by gigabytes a minute.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 def compiled(function: Function) -> Function:
@@ -68,14 +75,13 @@ def quick_options() -> dict[str, Any]:
 
 @functools.cache
 def batch_options() -> dict[str, Any]:
-    """A CPU's kernels run as fast at LLVM's first level, and compile sooner."""
-    name = "xla_backend_optimization_level"
-    is_free = name not in os.environ.get("XLA_FLAGS", "")
-    return (
-        {name: 1}
-        if is_free and jax.default_backend() == "cpu" and _is_known(name, 1)
-        else {}
-    )
+    """Those for a CPU's batches that this XLA has, and that the user has not set."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {
+        name: value
+        for name, value in _CPU_BATCH.items()
+        if jax.default_backend() == "cpu" and name not in flags and _is_known(name, value)
+    }
 
 
 def _is_known(name: str, value: Any) -> bool:

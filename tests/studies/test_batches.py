@@ -1,5 +1,6 @@
 """Batches follow the platform and its memory."""
 
+import sys
 from types import SimpleNamespace
 
 import jax
@@ -10,6 +11,7 @@ import jaxsrf as srf
 from jaxsrf._studies import devices
 from jaxsrf._studies.monte_carlo import Job
 from jaxsrf._studies.plan import prepare
+from tests.support.processes import run_script
 
 CARD = 16 * 10**9
 
@@ -48,3 +50,25 @@ def test_a_batch_leaves_room_for_its_series(platform):
 def test_a_batch_leaves_room_for_each_realizations_factor_of_a_dense_R():
     twin = srf.experiments.lorenz96(10, size=1000, R=np.eye(1000))
     assert 4 * batch_size("gpu", twin) * 8 * 1000**2 < CARD
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the peak is in Linux's units")
+def test_memory_does_not_grow_with_the_cycles_while_every_core_has_a_batch():
+    growth = run_script(
+        """
+        import os, resource
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+
+        def peak(cycles):
+            twin = srf.experiments.lorenz96(cycles, size=400)
+            filt = srf.EnsembleFilter(twin.model, inflation=1.03)
+            srf.monte_carlo(filt, twin, 200, 4, jax.random.key(0))
+            return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+        short = peak(10)
+        print(peak(500) - short)
+        """,
+        optimized=True,
+    )
+    assert float(growth) < 200  # MiB
