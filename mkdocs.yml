@@ -48,6 +48,7 @@ nav:
       - smoothing.md
       - hindcasts.md
       - nonlinear.md
+      - other-methods.md
       - divergence.md
   - Studies and tuning:
       - studies.md

@@ -5,8 +5,12 @@ from ._cycle.estimate import Info, StateEstimate
 from ._cycle.faults import FilterWarning
 from ._cycle.filter import AbstractFilter
 from ._cycle.state import Failure, FilterState, Status
+from ._filters.baselines import Climatology, OptimalInterpolation
 from ._filters.ensemble import EnsembleFilter
 from ._filters.kalman import KalmanFilter
+from ._filters.particle import ParticleFilter
+from ._filters.static import SampleCovariance
+from ._filters.variational import Var3D, Var4D
 from ._inflation.adaptive import AdaptiveInflation
 from ._inflation.additive import Additive
 from ._inflation.base import AbstractInflation, Evidence
@@ -57,6 +61,7 @@ from ._transforms.eakf import EAKF
 from ._transforms.etkf import ETKF
 from ._transforms.finite_size import FiniteSize
 from ._transforms.left_multiplied import LeftMultiplied
+from ._transforms.netf import NETF
 from ._transforms.one_sided import OneSidedETKF
 from ._transforms.rotated import Rotated
 from ._transforms.serial import Serial
@@ -78,6 +83,7 @@ __all__ = [
     "EAKF",
     "ETKF",
     "MLEF",
+    "NETF",
     "RK4",
     "AbstractDomain",
     "AbstractFilter",
@@ -92,6 +98,7 @@ __all__ = [
     "Angle",
     "Angular",
     "Augmented",
+    "Climatology",
     "Clip",
     "Comparison",
     "DEnKF",
@@ -130,6 +137,8 @@ __all__ = [
     "Observation",
     "Observations",
     "OneSidedETKF",
+    "OptimalInterpolation",
+    "ParticleFilter",
     "PerTime",
     "Periodic",
     "Place",
@@ -146,6 +155,7 @@ __all__ = [
     "Rotated",
     "Run",
     "SDEModel",
+    "SampleCovariance",
     "SampledNoise",
     "Save",
     "Serial",
@@ -161,6 +171,8 @@ __all__ = [
     "Tuned",
     "TuningPolicy",
     "Twin",
+    "Var3D",
+    "Var4D",
     "View",
     "WhitakerHamill",
     "analysis",

@@ -15,6 +15,7 @@ PARTS = (
     "lorenz96_grid",
     "lorenz96_ranks",
     "standard_scores",
+    "other_methods",
     "question_bias",
     "question_kalman",
     "question_initialisation",

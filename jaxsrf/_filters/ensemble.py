@@ -112,9 +112,7 @@ class EnsembleFilter(AbstractFilter):
         self.transform = ETKF() if transform is None else transform
         self.inflation = _as_inflation(inflation)
         self.localization = localization
-        self.model_noise = (
-            SampledNoise(model_noise) if is_numbers(model_noise) else model_noise
-        )
+        self.model_noise = as_model_noise(model_noise)
         self.R_scale = R_scale
         self.quality_control, self.bounds, self.iterate = quality_control, bounds, iterate
 
@@ -339,6 +337,11 @@ def _holding(
         inside, place = space.soundness(ensemble, masked)
         belief = belief.requiring(inside, Cause.BOUNDS, place)
     return dataclasses.replace(belief, ensemble=ensemble)
+
+
+def as_model_noise(noise: Any) -> Any:
+    """A variance stands for `SampledNoise`."""
+    return SampledNoise(noise) if is_numbers(noise) else noise
 
 
 def _as_inflation(inflation: Any) -> Any:

@@ -34,7 +34,7 @@ from .._states.space import Space
 from .._states.view import View, floats_out_of_view
 from .._transforms.base import Problem
 from ..models._base import Model, advance_member
-from ..models._mistakes import as_model
+from ..models._mistakes import as_required_model
 
 
 @final
@@ -77,12 +77,7 @@ class KalmanFilter(AbstractFilter):
         *,
         view: View | None = None,
     ) -> None:
-        if not callable(model):
-            raise TypeError(
-                "model must be a function (state, t0, t1, key) -> state, such as "
-                f"filt.model, but is a {type(model).__name__}."
-            )
-        self.model, self.view = as_model(model), view
+        self.model, self.view = as_required_model(model), view
         self.model_noise, self.inflation, self.covariance = (
             model_noise,
             inflation,

@@ -62,6 +62,7 @@ class Observation(eqx.Module):
     time: Float[Array, ""] | None = None
     period: Float[Array, " obs"] | None = None
     withheld: Float[Array, " obs"] | None = None
+    _before: Callable[[Any], State] | None = eqx.field(default=None, static=True)
 
     @classmethod
     def of(
@@ -87,6 +88,17 @@ class Observation(eqx.Module):
                 self.observe.where, 0 if self.period is None else self.period, period
             )
         return dataclasses.replace(self, period=period.astype(self.values.dtype))
+
+    def through(self, function: Callable[[Any], State]) -> Self:
+        """The same data as observations of x, where `function(x)` is the whole state."""
+        earlier = self._before or (lambda state: state)
+        return dataclasses.replace(self, _before=lambda x: earlier(function(x)))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `observe` is known to be linear: None, indices or a matrix."""
+        is_array = self.observe is None or hasattr(self.observe, "ndim")
+        return is_array and self.period is None and self._before is None
 
     @property
     def picks(self) -> bool:
@@ -130,6 +142,9 @@ class Observation(eqx.Module):
         """What each member predicts."""
         predicted = self.predicted
         if predicted is None:
+            ensemble = (
+                ensemble if self._before is None else jax.vmap(self._before)(ensemble)
+            )
             predicted = predict(self.observe, ensemble, self.values.dtype, self.view)
             if predicted.shape[1:] != self.values.shape:
                 raise ValueError(

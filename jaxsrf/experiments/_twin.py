@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._compute.compiling import compiled
 from .._compute.loops import select
 from .._compute.promotion import standard_promotion
+from .._filters.static import SampleCovariance
 from .._inputs.arrays import MOST_MEMBERS, as_count, as_floats, concrete
 from .._observations.covariance import R_ndim, RelativeError, as_covariance
 from .._observations.errors import covariance_of, factorized
@@ -32,10 +33,12 @@ from .._observations.times import as_time, as_times, times_from
 from .._parameters.leaves import cast_leaves, check_leaves
 from .._random.keys import LAST_LABEL, Stream, as_key, fold
 from .._random.normals import normals
-from .._states.ensembles import Ensemble, Layout, State, blanked, repeated
+from .._states.ensembles import Ensemble, Layout, State, blanked, ensemble_mean, repeated
 from .._states.view import View, check_is_view, check_view_is_real, in_view
 from ..models._base import Model, advance_member
 from ._base import AbstractExperiment, AbstractSource, as_burn_in, as_state, draw_members
+
+_CLIMATE = 3  # tuning has the labels below it
 
 
 class Simulation(NamedTuple):
@@ -149,13 +152,31 @@ class Twin(AbstractExperiment):
             as_count(np.asarray(realization).item(), "realization", 0, LAST_LABEL)
         key = fold(as_key(key), realization)
         truth, values, sound, ensemble = _simulate(source, key, view)
-        if (known := concrete(sound)) is not None and not known.all():
-            raise ValueError(
-                f"The truth is not finite from row {np.argmin(known)} of times. Check the "
-                "twin's model, and take shorter steps."
-            )
+        _check_is_sound(sound)
         data = Observations(self.times, values, self.R, self.observe)
         return Simulation(truth, data, ensemble, fold(key, Stream.FILTER))
+
+    @standard_promotion
+    def climatology(
+        self, key: PRNGKeyArray, states: int = 10_000, *, view: View | None = None
+    ) -> tuple[State, SampleCovariance]:
+        """The mean and covariance `B` of the truth, for the filters that need them.
+
+        They come from so many true states after the burn-in, in as many free runs as that
+        takes. No study meets those runs. `view` is the filter's, if it has one.
+        """
+        check_is_view(view)
+        states, source = as_count(states, "states", 2), self._source(2, view)[0]
+        scored = len(self.times) - self.burn_in
+        runs = -(-states // scored)
+        key, parts = fold(as_key(key), LAST_LABEL, _CLIMATE), []
+        for run in range(runs):
+            truth, _, sound, _ = _simulate(source, fold(key, run), view)
+            _check_is_sound(sound)
+            parts.append(jax.tree.map(lambda x: x[self.burn_in :], in_view(view, truth)))
+        rows = np.linspace(0, runs * scored - 1, states).astype(int)
+        sample = jax.tree.map(lambda *x: jnp.concatenate(x)[rows], *parts)
+        return ensemble_mean(sample), SampleCovariance(sample)
 
     def _makers(self) -> Any:
         observing = self.times, self.R, self.observe, self.noise_scale, self.burn_in
@@ -209,6 +230,14 @@ class Twin(AbstractExperiment):
             by_climate=self.divergence_threshold is None,
         )  # fmt: skip
         return source, ensemble
+
+
+def _check_is_sound(sound: Array) -> None:
+    if (known := concrete(sound)) is not None and not known.all():
+        raise ValueError(
+            f"The truth is not finite from row {np.argmin(known)} of times. Check the "
+            "twin's model, and take shorter steps."
+        )
 
 
 def _draw(

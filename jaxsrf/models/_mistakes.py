@@ -48,6 +48,16 @@ def as_model(model: Any) -> Any:
     )
 
 
+def as_required_model(model: Any) -> Any:
+    """The same, for a filter that cannot do without one."""
+    if not callable(model):
+        raise TypeError(
+            "model must be a function (state, t0, t1, key) -> state, such as "
+            f"filt.model, but is a {type(model).__name__}."
+        )
+    return as_model(model)
+
+
 def warn_of_near_misses(args: dict[Any, Any], constants: dict[Any, Any]) -> None:
     """Warn if an estimated constant nearly has the name of an entry of `args`."""
     for name in constants:

@@ -1,5 +1,7 @@
 """A filter of built-in parts is an argument of plain `jit`, `vmap` and `grad`."""
 
+from operator import attrgetter
+
 import diffrax
 import equinox as eqx
 import jax
@@ -74,6 +76,8 @@ FILTERS = {
     name: srf.EnsembleFilter(**{"model": stay} | parts) for name, parts in PARTS.items()
 }
 FILTERS["Kalman"] = srf.KalmanFilter(stay, 0.01, 1.1)
+FILTERS["optimal interpolation"] = srf.OptimalInterpolation(0.5, 0.01)
+FILTERS["4D-Var"] = srf.Var4D(srf.ODEModel(RING, steps=1), 0.01, lag=2)
 ROUGH = {entry.name for entry in TRANSFORMS if not entry.smooth}
 
 
@@ -82,8 +86,9 @@ def score(filt):
 
 
 def scaled(filt, factor):
-    """The filter with another R, or for the Kalman filter another noise."""
-    where = lambda f: f.R_scale if hasattr(f, "R_scale") else f.model_noise  # noqa: E731
+    """The filter with another R, or else another B or noise."""
+    name = next(x for x in ("R_scale", "scale", "model_noise") if hasattr(filt, x))
+    where = attrgetter(name)
     return eqx.tree_at(where, filt, replace_fn=lambda x: factor * x), where
 
 
