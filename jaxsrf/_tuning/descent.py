@@ -91,7 +91,9 @@ def descend(
         # A record has one exact answer, which only the longest window can give.
         rests = idle >= policy.patience and not (is_record and length < longest)
         falling = gained or (gap.mean < -policy.tolerance and not rests)
-        worse = gap.low > 0 or len(studies.means(mean)) < len(studies.means(path.end))
+        # A tie goes to the later point only if a falling rate has made it the steadier.
+        worse = (gap.low if own else gap.mean) > 0
+        worse |= len(studies.means(mean)) < len(studies.means(path.end))
         path = path._replace(end=path.end if worse else mean, unfinished=falling)
         if rests or len(path.points) == steps or not path.informed.any():
             break
