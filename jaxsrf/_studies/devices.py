@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import equinox as eqx
 import jax
@@ -29,6 +30,9 @@ _LARGE_ITEM_BYTES = 2**24  # past this, a spare realization costs too much
 _CYCLE_COPIES = 64  # a cycle's temporaries, with room for the model's and for a gradient
 _FEWEST_COPIES = 2
 _SERIES_COPIES = 4  # a series is stacked by cycle, then trimmed and turned by realization
+
+# By program, since printing one takes longer than a small batch does.
+_MAY_DEADLOCK: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
 
 
 class Footprint(NamedTuple):
@@ -149,7 +153,9 @@ def in_batches(
     else:
         # All that depends on JAX's settings stays in this thread, since others lack them.
         lowered = traced.lower()
-        threads = 1 if has_batched_lapack(lowered.as_text()) else _threads(mesh, each)
+        if traced.jaxpr not in _MAY_DEADLOCK:
+            _MAY_DEADLOCK[traced.jaxpr] = has_batched_lapack(lowered.as_text())
+        threads = 1 if _MAY_DEADLOCK[traced.jaxpr] else _threads(mesh, each)
         program = lowered.compile(batch_options())
         arrays = list(map(jnp.asarray, arrays))
         batches = (jax.tree.map(jnp.asarray, batch(start)) for start in starts)

@@ -72,3 +72,14 @@ def test_memory_does_not_grow_with_the_cycles_while_every_core_has_a_batch():
         optimized=True,
     )
     assert float(growth) < 200  # MiB
+
+
+def test_a_program_is_searched_for_deadlocks_once(monkeypatch, key):
+    searched = []
+    monkeypatch.setattr(devices, "has_batched_lapack", searched.append)
+    twin = srf.experiments.lorenz63(3, burn_in=0)
+    for inflation in 1.0, 1.1:
+        srf.monte_carlo(
+            srf.EnsembleFilter(twin.model, inflation=inflation), twin, 5, 2, key
+        )
+    assert len(searched) == 1
