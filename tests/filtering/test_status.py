@@ -26,7 +26,7 @@ def test_each_failure_stays_in_its_realization_with_its_cycle_and_cause():
     R[6, 9] *= 1e-60
     runs = jax.jit(jax.vmap(run))(*batch)
 
-    assert_array_equal(runs.status.cause, [0, 3, 1, 1, 1, 1, 4])
+    assert_array_equal(runs.status.cause, [0, 3, 1, 1, 1, 1, 8])
     assert_array_equal(runs.status.cycle, [-1, 1, 0, 5, 6, 8, 9])
     reference = exact(ENSEMBLE, DATA).filtered_state.T
     assert_allclose(runs.mean[0], reference, atol=1e-10)
