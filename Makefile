@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -n auto --dist worksteal
 
-# The numerical core, which `test-all` runs again with the compiler's optimizer on.
+# The numerical core, which `test-ci` runs again with the compiler's optimizer on.
 CORE = tests/linalg tests/kernel tests/transforms/test_theory.py \
 	tests/localization/test_local_analysis.py
 # What is likeliest to meet an older library: the core, a study, a tuning, files and plots.
@@ -11,7 +11,7 @@ SHORT = tests/kernel/test_analysis.py tests/kernel/test_without_x64.py \
 	tests/transforms/test_check.py tests/localization/test_local_analysis.py \
 	tests/studies/test_monte_carlo.py tests/tuning tests/files tests/plots tests/cli
 
-.PHONY: demo test test-all test-oldest lint format docs benchmark papers h100
+.PHONY: demo test test-ci test-all test-oldest lint format docs benchmark papers h100
 
 demo: $(VENV)/.with-cli
 	$(BIN)/jaxsrf demo
@@ -19,9 +19,12 @@ demo: $(VENV)/.with-cli
 test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow"
 
-test-all: $(VENV)/.with-test
-	$(PYTEST)
+test-ci: $(VENV)/.with-test
+	$(PYTEST) -m "not long"
 	JAXSRF_OPTIMIZED=1 $(PYTEST) -m "not slow" $(CORE)
+
+test-all: test-ci
+	$(PYTEST) -m long
 
 # These two need other versions of JAX, so each has an environment of its own.
 test-oldest: .venv-oldest/.with-test

@@ -13,6 +13,7 @@ from tests.support.transforms import TRANSFORMS
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_every_step_passes_optimized_and_in_both_precisions(tmp_path, monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", users_flags())
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(CACHE))

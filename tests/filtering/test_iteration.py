@@ -40,6 +40,7 @@ def test_iterations_find_the_most_likely_state(through_model):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_iterative_filter_nears_its_published_errors():
     # A median of fewer or shorter runs turns on rounding, since one lapse dominates a run.
     output = run_script(

@@ -9,6 +9,7 @@ from benchmarks import flow, sea_surface
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.long
 def test_localization_rebuilds_sea_temperatures_far_better_and_keeps_land_masked():
     rebuilt = sea_surface.rebuild()
     assert rebuilt.error("localized") < 0.7 * rebuilt.error("global")

@@ -10,6 +10,7 @@ from tests.support.transforms import TRANSFORMS
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.long
 def test_every_transform_runs_a_study_on_two_devices_without_hanging():
     # Batched LAPACK calls can deadlock only across threads, so this needs its own process.
     output = run_script(

@@ -73,7 +73,7 @@ def test_a_constant_is_found_with_a_reverse_derivative_or_none(model, method, ke
         optax.contrib.prodigy(),
         optax.contrib.dog(),
         optax.MultiSteps(optax.adam(0.3), 10),
-        optax.lbfgs(),
+        pytest.param(optax.lbfgs(), marks=pytest.mark.long),
         optax.chain(optax.adam(0.2), optax.contrib.reduce_on_plateau()),
     ],
     ids=["prodigy", "dog", "MultiSteps", "lbfgs", "reduce_on_plateau"],

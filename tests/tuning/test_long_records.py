@@ -92,6 +92,7 @@ def test_values_that_the_held_out_rows_refute_are_not_kept(key):
     assert tuned.filter.model_noise.variance == 0.25
 
 
+@pytest.mark.long
 def test_an_instrument_that_starts_late_is_tuned(key):
     rng = np.random.default_rng(1)
     values = np.cumsum(rng.normal(0, 0.5, (4000, 1)), 0) + rng.normal(0, [1, 2], (4000, 2))

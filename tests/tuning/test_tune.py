@@ -21,6 +21,7 @@ def noise(filt):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_inflation_on_lorenz96_is_near_the_best_and_safe_from_any_start(key):
     twin = srf.experiments.lorenz96(cycles=2000)
     tuned = srf.tune(
@@ -40,6 +41,7 @@ def test_inflation_on_lorenz96_is_near_the_best_and_safe_from_any_start(key):
     assert 1.012 < again.filter.inflation.factor < 1.028
 
 
+@pytest.mark.slow
 def test_the_nile_reaches_the_likelihoods_peak_and_its_standard_errors(key):
     flow, z = nile.load().data.volume.to_numpy(), np.arange(5.0) - 2
     data = srf.Observations(np.arange(100), flow[:, None], 15099.0)
@@ -62,6 +64,7 @@ def test_the_nile_reaches_the_likelihoods_peak_and_its_standard_errors(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_real_pendulums_hidden_arm_is_recovered(pendulum_path):
     record = pendulum_record.load(pendulum_path)
     assert pendulum.lower_arm_error(pendulum.tune_inflation(record).filter, record) < 0.01
