@@ -15,7 +15,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if BLOCK.search(page.read_text())],
+    [
+        pytest.param(page, marks=[pytest.mark.long] if page.stem == "tuning" else [])
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
     ids=lambda page: page.stem,
 )
 def test_page_runs(page, tmp_path, monkeypatch):

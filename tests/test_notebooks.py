@@ -36,6 +36,7 @@ def test_notebook_is_stored_after_one_clean_run(path):
 
 
 @each_notebook
+@pytest.mark.long
 def test_notebook_runs_and_draws_as_many_figures_as_it_stores(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXSRF_QUICK", "1")

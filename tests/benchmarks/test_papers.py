@@ -40,6 +40,7 @@ def quick(folder):
 
 
 @pytest.mark.parametrize("name", PARTS)
+@pytest.mark.long
 def test_a_part_redraws_the_same_tables_from_its_saved_numbers(name, quick, folder, capsys):
     quick(name)
     first = (folder / f"{name}.md").read_text(encoding="utf-8")

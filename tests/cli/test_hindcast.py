@@ -22,6 +22,7 @@ STORE = """\
     """
 
 
+@pytest.mark.long
 def test_a_daily_map_with_inputs_constants_and_bounds_is_scored_by_lead(shell):
     rng, store, lines = np.random.default_rng(0), 5.0, ["day,rain,store,heading"]
     for day in range(80):

@@ -56,6 +56,7 @@ def test_tuning_takes_needless_inflation_away(shell):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_demo_recovers_the_published_constants_within_a_fifth(shell, monkeypatch):
     # The record is the real one. A model of one variable stands in for Lorenz-96.
     small = dataclasses.replace(load(Choices("unstable.py")), members=5)

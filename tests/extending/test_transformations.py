@@ -96,7 +96,10 @@ def scaled(filt, factor):
     "name",
     [
         next(iter(FILTERS)),
-        *(pytest.param(n, marks=pytest.mark.slow) for n in list(FILTERS)[1:]),
+        *(
+            pytest.param(n, marks=[pytest.mark.slow, pytest.mark.long])
+            for n in list(FILTERS)[1:]
+        ),
     ],
 )
 def test_a_filter_is_an_argument_of_jit_vmap_and_grad(name):

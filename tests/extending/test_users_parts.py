@@ -83,6 +83,7 @@ def test_it_is_run_saved_resumed_and_drawn(name, key, tmp_path):
 
 @pytest.mark.slow
 @each
+@pytest.mark.long
 def test_it_is_studied_swept_compared_and_drawn(name, key):
     filt, where, values = USERS[name]
     study = srf.monte_carlo(filt, TWIN, 20, 16, key, series=True)
@@ -105,6 +106,7 @@ def test_it_is_studied_swept_compared_and_drawn(name, key):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", list(USERS)[1:])
+@pytest.mark.long
 def test_a_smooth_one_is_tuned(name, key):
     filt, where, _ = USERS[name]
     loss = srf.losses.rmse if name == "least filter" else srf.losses.innovation_nll

@@ -75,6 +75,7 @@ def test_a_spectral_state_is_analysed_on_its_grid_and_its_solver_goes_on(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_it_is_studied_with_every_part_in_the_view(key):
     def miscounted(state, t0, t1, key):
         exact = state.steps == jnp.uint32(FIRST_STEP) + jnp.round(20 * t0).astype(

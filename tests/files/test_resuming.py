@@ -63,6 +63,7 @@ def stop_at(count):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_killed_chaotic_run_resumes_to_exactly_the_uninterrupted_run(tmp_path):
     path, reports, names = tmp_path / "run.ckpt", [], {}
     killed = subprocess.run([sys.executable, "-c", KILLED, path], capture_output=True)

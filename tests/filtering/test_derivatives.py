@@ -16,6 +16,7 @@ def central_differences(function, point, step=1e-5):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_likelihoods_gradient_is_that_of_statsmodels():
     def likelihood(point):
         decay, Q = point
@@ -41,6 +42,7 @@ def test_the_smoothers_derivative_is_that_of_statsmodels():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_gradient_through_10_000_cycles_needs_little_memory():
     cycles, rng = 10_000, np.random.default_rng(0)
     ensemble = rng.normal(size=(8, 100))

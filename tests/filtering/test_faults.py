@@ -156,6 +156,7 @@ def _everything(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_strict_promotion_changes_nothing(key):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         strict = _everything(key)
@@ -163,6 +164,7 @@ def test_strict_promotion_changes_nothing(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_run_and_a_study_work_without_jit(key):
     def both():
         data = srf.Observations([0, 1], MEMBERS[:2], 1e-5)

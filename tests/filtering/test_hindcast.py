@@ -66,6 +66,7 @@ def test_a_forecast_stands_in_the_row_that_it_is_for(result):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_an_ensemble_scores_its_mixture_and_has_derivatives():
     members = norm.ppf((np.arange(60) + 0.5) / 60)[:, None]
     members /= members.std(ddof=1)

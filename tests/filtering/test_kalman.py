@@ -66,6 +66,7 @@ def test_the_class_starts_from_its_members_moments_whatever_their_rank(members):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_likelihood_has_the_first_and_second_derivatives_of_statsmodels():
     def ours(noise):
         return srf.run_filter(

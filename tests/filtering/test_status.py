@@ -38,6 +38,7 @@ def test_each_failure_stays_in_its_realization_with_its_cycle_and_cause():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_an_adaptive_solver_fails_alone_in_both_derivative_modes():
     times = np.array([0.0, 0.5, 1.0, 1.5])
     data = srf.Observations(times, [[1.0], [0.8], [0.5], [0.4]], 0.1)

@@ -161,6 +161,7 @@ def test_the_adaptive_factor_stops_at_its_minimum():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_untuned_adaptive_inflation_is_near_the_best_fixed_factor():
     fixed, adaptive = adaptive_inflation.studies((1.02, 1.04), cycles=800, realizations=2)
     assert adaptive.rmse.mean() < 1.15 * min(study.rmse.mean() for study in fixed.values())

@@ -76,6 +76,7 @@ def test_a_missing_value_has_the_gradient_of_one_left_out():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_derivative_of_a_50_cycle_run_in_its_inflation_matches_finite_differences(key):
     twin = srf.experiments.lorenz96(50, size=12, climatological=True)
     _, data, ensemble, _ = twin.simulate(key, 10)

@@ -19,6 +19,7 @@ def test_localization_rebuilds_sea_temperatures_far_better_and_keeps_land_masked
     np.testing.assert_array_equal(np.isnan(rebuilt.means["localized"]), land)
 
 
+@pytest.mark.long
 def test_twenty_localized_members_find_and_track_a_turbulent_flow(key):
     experiment = srf.experiments.barotropic_flow(30, size=48, spacing=3, dtype=np.float32)
     truth, means = flow.track(experiment, 4.5, key, ("localized", "free"))

@@ -59,6 +59,7 @@ def test_rejection_gives_way_until_passes_have_worked_off_the_failures():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("control", [srf.KFactor(), srf.Reject()])
+@pytest.mark.long
 def test_the_pendulum_survives_wild_values_an_outage_and_a_kick(control, pendulum_path):
     scores = quality_control.scores(pendulum_record.load(pendulum_path), control, 5)
     median = {case: np.median(errors) for case, errors in scores.items()}

@@ -54,6 +54,7 @@ def test_a_batch_leaves_room_for_each_realizations_factor_of_a_dense_R():
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the peak is in Linux's units")
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_cycles_while_every_core_has_a_batch():
     growth = run_script(
         """

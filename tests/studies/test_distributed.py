@@ -120,6 +120,7 @@ def one_device():
     return names
 
 
+@pytest.mark.long
 def test_each_of_two_processes_gets_the_whole_one_device_study(two_processes, one_device):
     for devices, rmse, _ in two_processes:
         assert devices == 2
@@ -134,6 +135,7 @@ def test_each_of_two_processes_gets_its_half_of_an_analysis(two_processes, one_d
 
 
 @pytest.mark.parametrize("name", ["global", "local", "local, explicit axes", "serial"])
+@pytest.mark.long
 def test_a_sharded_state_gives_the_one_device_answer_and_is_never_joined(two_devices, name):
     report = two_devices[name]
     assert report["difference"] < 1e-12

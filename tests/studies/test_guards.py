@@ -10,6 +10,7 @@ from tests.support.walks import draw, exact_filter, stay, walk
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_without_a_threshold_an_error_worse_than_climatology_has_diverged(key):
     def diverged(filt, twin):
         return srf.monte_carlo(filt, twin, 8, 4, key).diverged.sum()

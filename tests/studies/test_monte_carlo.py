@@ -116,6 +116,7 @@ def test_new_numbers_compile_nothing(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_cycles(key):
     def scratch(cycles):
         study = jax.jit(

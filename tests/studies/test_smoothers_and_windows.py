@@ -16,6 +16,7 @@ FILTER = srf.EnsembleFilter(stay, model_noise=0.25)
     ("lag", "every"),
     [(2, 3), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(3, 1), (0, 2)])],
 )
+@pytest.mark.long
 def test_a_realization_is_the_smoothers_run_on_its_simulation(lag, every, key):
     times = None if every == 1 else TWIN.times[every - 1 :: every]
     study = srf.monte_carlo(
@@ -30,6 +31,7 @@ def test_a_realization_is_the_smoothers_run_on_its_simulation(lag, every, key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_smoother_with_windows_is_tuned_to_the_true_noise(key):
     filt = srf.EnsembleFilter(stay, model_noise=2.0)
     twin = walk(120)

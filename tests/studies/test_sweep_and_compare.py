@@ -14,6 +14,7 @@ def both(filt):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_each_point_of_a_sweep_is_its_own_study_and_the_true_values_win(key):
     options = {"where": both, "members": [3, 4], "realizations": 64, "key": key}
     grid = srf.sweep(exact_filter(), walk(), values=([1, 1.5], [0.01, 0.25, 4]), **options)

@@ -56,6 +56,7 @@ class Foreign(eqx.Module):
 @pytest.mark.parametrize(
     ("model", "method"), [(Solved, "gradient"), (Adjoint, "gradient"), (Foreign, "search")]
 )
+@pytest.mark.long
 def test_a_constant_is_found_with_a_reverse_derivative_or_none(model, method, key):
     def draw(key):
         return 5 * jax.random.normal(key, (2,))
@@ -73,11 +74,12 @@ def test_a_constant_is_found_with_a_reverse_derivative_or_none(model, method, ke
         optax.contrib.prodigy(),
         optax.contrib.dog(),
         optax.MultiSteps(optax.adam(0.3), 10),
-        pytest.param(optax.lbfgs(), marks=pytest.mark.long),
+        optax.lbfgs(),
         optax.chain(optax.adam(0.2), optax.contrib.reduce_on_plateau()),
     ],
     ids=["prodigy", "dog", "MultiSteps", "lbfgs", "reduce_on_plateau"],
 )
+@pytest.mark.long
 def test_an_optimizer_that_starts_slowly_or_needs_the_loss_finds_the_noise(optimizer, key):
     tuned = srf.tune(exact_filter(variance=5.0), walk(), 4, key, noise, optimizer=optimizer)
     assert 0.15 < tuned.filter.model_noise.variance < 0.4

@@ -40,6 +40,7 @@ def tune_noise(values, key, start=3.0, **options):
     return srf.tune(filt, record_of(values), 3, key, noise, realizations=1, **options)
 
 
+@pytest.mark.long
 def test_a_long_record_is_judged_on_a_stretch_that_tuning_never_saw(key):
     _, data, ensemble, _ = walk(200).simulate(key, 4)
     altered = srf.Observations(
@@ -61,6 +62,7 @@ def test_a_long_record_is_tuned_to_the_peak_of_its_exact_likelihood(key):
     assert_allclose(tuned.filter.model_noise.variance, likeliest_noise(values), rtol=0.02)
 
 
+@pytest.mark.long
 def test_a_gap_is_not_taken_for_convergence_and_new_data_compile_nothing(key):
     values = noisy_walk(1000)
     values[:450] = np.nan
@@ -114,6 +116,7 @@ class Damped(eqx.Module):
         return self.kept * state
 
 
+@pytest.mark.long
 def test_a_loss_that_looks_ahead_does_not_see_the_held_out_rows(key):
     filt = srf.EnsembleFilter(Damped(0.5), model_noise=srf.SquareRootNoise(0.25))
     options = {"loss": srf.losses.forecast_error(3), "realizations": 1, "steps": 8}

@@ -22,6 +22,7 @@ def fragile(state, t0, t1, key):
 TWIN = srf.Twin(fragile, draw, np.arange(1.0, 101), 1.0, observe=[0], t0=0)
 
 
+@pytest.mark.long
 def test_inflation_that_overflows_an_unobserved_variable_is_lowered(key):
     tuned = srf.tune(srf.EnsembleFilter(fragile, inflation=1.3), TWIN, 8, key, steps=40)
     assert tuned.improved
@@ -30,6 +31,7 @@ def test_inflation_that_overflows_an_unobserved_variable_is_lowered(key):
     assert not study.diverged.any()
 
 
+@pytest.mark.long
 def test_a_filter_that_always_fails_is_given_up_early(key):
     filt = srf.EnsembleFilter(fragile, inflation=1.3, model_noise=1e6)
     tuned = srf.tune(filt, TWIN, 8, key)
@@ -39,6 +41,7 @@ def test_a_filter_that_always_fails_is_given_up_early(key):
     assert "still diverge" in str(tuned)
 
 
+@pytest.mark.long
 def test_relaxation_gets_a_margin_as_inflation_does(key):
     filt = srf.EnsembleFilter(stay, inflation=srf.RelaxToPriorSpread(0.5))
     bare, safe = (
@@ -48,6 +51,7 @@ def test_relaxation_gets_a_margin_as_inflation_does(key):
     assert bare + 0.01 < safe < 1
 
 
+@pytest.mark.long
 def test_a_gradient_whose_square_overflows_does_not_freeze_the_descent(key):
     def loss(cycle):
         error = srf.losses.innovation_nll(cycle)

@@ -72,6 +72,7 @@ def test_the_real_pendulums_hidden_arm_is_recovered(pendulum_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_half_width_outgrows_its_lists_and_unreached_factors_are_left_alone(key):
     # Copies of one walk, observed at the first: wider is better, and the last is far off.
     def wander(state, t0, t1, key):
@@ -100,6 +101,7 @@ def test_half_width_outgrows_its_lists_and_unreached_factors_are_left_alone(key)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("loss", [srf.losses.rmse, srf.losses.crps])
+@pytest.mark.long
 def test_losses_with_a_truth_find_the_true_noise(loss, key):
     tuned = srf.tune(exact_filter(variance=5.0), walk(), 8, key, noise, loss, steps=60)
     assert 0.15 < tuned.filter.model_noise.variance < 0.4
@@ -113,6 +115,7 @@ class Spin(eqx.Module):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_forecast_error_finds_a_constant_through_an_adaptive_solver(key):
     def draw(key):
         return 3 * jax.random.normal(key, (2,))
@@ -133,6 +136,7 @@ def test_forecast_error_finds_a_constant_through_an_adaptive_solver(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_networks_weights_are_tuned_in_reverse_mode(key):
     class Layer(eqx.Module):
         linear: eqx.nn.Linear
@@ -171,6 +175,7 @@ def test_tuning_that_makes_things_worse_says_so_and_returns_the_start(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_steps_without_a_finite_gradient_are_skipped_and_counted(key):
     def spiked(cycle):
         # Adds zero, with a derivative that is NaN whenever the truth is above 1.
@@ -221,6 +226,7 @@ class Decay(eqx.Module):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_constant_travels_tenfold_and_an_unfinished_descent_says_so(key):
     twin = srf.Twin(
         Decay(2.0), lambda key: jax.random.normal(key, (2,)), np.arange(20) / 4, 1e-3
