@@ -15,7 +15,7 @@ _LAST_STEPS = 3  # leave out the second equation's residual, which by then is ro
 
 #: An analysis fails if rounding alone could move it by so many standard deviations.
 MOST_ROUNDING = 0.02
-#: The members' own rounding counts only if a miss, or the spacing of floats, is past these.
+#: The members' own rounding counts only past this miss or weight, or this float spacing.
 FAR, COARSE = 10, 0.25
 
 
@@ -58,12 +58,16 @@ def unless_swamped(
 
     That takes accurate observations which contradict the ensemble or each other. Their
     pull is εSw, and εSr in any direction that the transform T leaves free. `magnitude`
-    is that of the whitened predictions, whose rounding S inherits.
+    is that of the whitened predictions, whose rounding S inherits. Weights that reach far
+    outside the ensemble magnify that rounding, even if no one observation is far.
     """
     S, residual, magnitude, T, weights = lax.stop_gradient((S, residual, magnitude, T, w))
     free = 1 if T is None else jnp.minimum(1, jnp.linalg.norm(T - 1 / len(T)))
     size, eps = jnp.linalg.norm(S, axis=0), jnp.finfo(S.dtype).eps
     counts = (abs(residual) > FAR) | (eps * magnitude > COARSE)
-    size += jnp.where((size > 0) & counts, magnitude, 0)
+    magnitude = jnp.where(size > 0, magnitude, 0)
+    size += jnp.where(counts, magnitude, 0)
     pull = free * jnp.linalg.norm(size * residual) + jnp.linalg.norm(S.T * weights)
+    reach = jnp.sqrt(jnp.mean(weights**2))
+    pull += jnp.where(reach > FAR, reach * magnitude.max(initial=0), 0)
     return w + jnp.where(eps * pull > MOST_ROUNDING, jnp.nan, 0).astype(w.dtype)

@@ -77,6 +77,14 @@ def test_accurate_instruments_that_contradict_each_other_are_flagged():
         srf.analysis(ensemble, [1.0, -1.0], [1e-8, 3e-8], observe=[0, 0])
 
 
+@pytest.mark.slow
+def test_observations_that_only_together_contradict_the_ensemble_are_flagged():
+    """Weights of 10⁴ on the members' rounding would move this mean by four deviations."""
+    shape = Shape(20, 12, 24, np.float64, matrix=False, correlated=False)
+    (found,) = outcomes("smoother", shape, 1, first=3019)
+    assert np.isnan(found.error)
+
+
 def test_an_observation_finer_than_the_members_digits_is_flagged():
     ensemble = 1e6 + np.arange(8, dtype=np.float32)[:, None] / 16
     filt = srf.EnsembleFilter(None)
