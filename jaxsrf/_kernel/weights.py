@@ -23,7 +23,8 @@ class Weights(eqx.Module):
         shift = self.w / math.sqrt(len(anomalies) - 1)
         if isinstance(self.T, LowRank | RankOneSteps):
             return self.T.change(anomalies, shift)
-        return dot(self.T - identity_like(self.T) + shift, anomalies)
+        # Added to T, a large shift would round each member apart and spoil the spread.
+        return dot(self.T - identity_like(self.T), anomalies) + dot(shift, anomalies)
 
     def is_finite(self) -> Bool[Array, ""]:
         """Whether the solve succeeded."""

@@ -38,9 +38,10 @@ class LowRank(eqx.Module):
         """What it adds to the columns, with `shift @ columns` added to every row."""
         (members, rank), count = self.left.shape, columns.shape[1]
         if 2 * rank * count < members * (rank + count):
-            change = dot(self.left, dot(self.right, columns)) + dot(shift, columns)
+            change = dot(self.left, dot(self.right, columns))
         else:
-            change = dot(dot(self.left, self.right) + shift, columns)
+            change = dot(self.left, self.right, columns)
+        change += dot(shift, columns)
         return change if self.excess is None else change + self.excess * columns
 
     def dense(self) -> Float[Array, "members members"]:

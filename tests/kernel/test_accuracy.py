@@ -85,6 +85,18 @@ def test_observations_that_only_together_contradict_the_ensemble_are_flagged():
     assert np.isnan(found.error)
 
 
+@pytest.mark.parametrize("count", [6, 8], ids=["low rank", "dense"])
+def test_a_far_move_of_the_mean_keeps_the_digits_of_the_spread(count):
+    """The spread does not depend on the values. Later cycles magnify any error in it."""
+    scales = np.r_[1e6, np.ones(15)]
+    ensemble = np.random.default_rng(0).normal(size=(8, 16)) * scales
+    near, far = (
+        srf.analysis(ensemble, y * (scales[:count] == 1), 1.0, observe=np.arange(count))
+        for y in (0.0, 1e5)
+    )
+    assert_allclose(far - far[0], near - near[0], rtol=0, atol=1e-8)
+
+
 def test_an_observation_finer_than_the_members_digits_is_flagged():
     ensemble = 1e6 + np.arange(8, dtype=np.float32)[:, None] / 16
     filt = srf.EnsembleFilter(None)
