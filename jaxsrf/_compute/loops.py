@@ -34,8 +34,18 @@ def if_needed(
     Under `vmap`, `lax.cond` would run both branches. Here `work` runs on the whole
     batch or not at all, so it must leave alone the elements that do not need it.
     """
+    return either(needed, work, lambda x: x, value)
+
+
+def either(
+    needed: Bool[Array, ""],
+    work: Callable[..., Carry],
+    otherwise: Callable[..., Carry],
+    *operands: Any,
+) -> Carry:
+    """`work` for the whole batch if any element needs it, and else `otherwise`."""
     # Without the checkpoint, reverse mode fills residuals for the branch not taken.
-    return lax.cond(any_in_batch(needed), jax.checkpoint(work), lambda x: x, value)
+    return lax.cond(any_in_batch(needed), jax.checkpoint(work), otherwise, *operands)
 
 
 def bounded_while(

@@ -25,7 +25,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
-from .._compute.loops import bounded_while, if_needed, select
+from .._compute.loops import bounded_while, either, if_needed, select
 from .._compute.platforms import by_platform
 from .._states.ensembles import blanked, sum_rows
 from .polynomial import evaluate
@@ -78,8 +78,11 @@ def inverse_root(B: Float[Array, "rows columns"], refine: Refine = lambda *_: No
     upper = _upper_bound(G2)
     far = upper > _NEAR_IDENTITY
     unsolved = jax.tree.map(jnp.zeros_like, jax.eval_shape(refine, B, G, B))
-    start = _Reduced(identity_like(G), B, G, G2, upper, unsolved)
-    reduced = if_needed(far, functools.partial(_reduce, refine), start)
+
+    def start() -> _Reduced:  # inside each branch, where I takes no kernel of its own
+        return _Reduced(identity_like(G), B, G, G2, upper, unsolved)
+
+    reduced = either(far, lambda: _reduce(refine, start()), start)
     finish = _near_identity_root(reduced.G, reduced.G2, reduced.upper)
     Z, ill = _chain(far, finish, reduced.Z), upper > _precision(B.dtype).gram_limit
     return Root(Z, dot(finish, reduced.ZB), ill, reduced.solution)
