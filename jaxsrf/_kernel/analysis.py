@@ -1,7 +1,9 @@
 """The public analysis and its innovation statistics."""
 
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +12,12 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from .._compute.compiling import compiled
 from .._compute.loops import if_needed
 from .._compute.promotion import standard_promotion
+from .._compute.threads import is_on_host
 from .._inputs.arrays import ENABLE_X64, concrete
 from .._observations.innovation import Innovation
 from .._observations.observation import Observation, check_observation
 from .._parameters.leaves import cast_leaves, check_leaves, check_part, leaves_in_range
-from .._random.keys import as_key
+from .._random.keys import Stream, as_key, fold
 from .._states.bounds import check_is_bounds, check_within_bounds
 from .._states.ensembles import (
     Ensemble,
@@ -23,12 +26,14 @@ from .._states.ensembles import (
     blanked,
     is_sound,
     masked_variables,
+    member_count,
     member_mean,
 )
 from .._states.space import Space
-from .._transforms.base import AbstractTransform, check_is_transform
+from .._transforms.base import AbstractTransform, Problem, check_is_transform
 from .._transforms.etkf import ETKF
 from .iteration import PLAIN, AbstractIteration
+from .local import BLOCK_ENTRIES, LocalProblems
 from .localization import AbstractLocalization, check_localization, localize
 from .sharding import keep_explicit_sharding
 from .statistics import Innovations, innovation_statistics
@@ -92,7 +97,9 @@ def analysis(
         parts = cast_leaves(parts, Layout.of(ensemble).dtype)
         for part in parts:
             check_leaves(part)
-    posterior, ok = _analyse(ensemble, given, *parts, None if key is None else as_key(key))
+    rest = given, *parts, None if key is None else as_key(key)
+    solved = None if localization is None else _solved_in_threads(ensemble, *rest)
+    posterior, ok = _analyse(ensemble, rest, solved)
     if _known_to_fail(ok):
         _explain_failure(ensemble, Observation.of(*given), type(transform).__name__)
     return posterior
@@ -134,9 +141,58 @@ def _innovations(ensemble: Ensemble, given: tuple[Any, ...]) -> Innovations:
     return innovations_of(ensemble, Observation.of(*given))
 
 
+def _solved_in_threads(ensemble: Ensemble, given: Any, *rest: Any) -> list[Any] | None:
+    """The increments at the sites of a local analysis, if threads can share that work."""
+    work = member_count(ensemble) ** 2 * Layout.of(ensemble).size
+    if work < 4 * BLOCK_ENTRIES or not (
+        len(given[0]) and is_on_host((ensemble, given, rest))
+    ):
+        return None
+    groups = _local_problems(ensemble, given, *rest)
+    # A function among the arguments may have closed over a tracer.
+    return [x.increments_in_threads() for x in groups] if is_on_host(groups) else None
+
+
+@eqx.filter_jit
+def _local_problems(*arguments: Any) -> list[LocalProblems]:
+    posed = _pose(*arguments)
+    groups: list[LocalProblems] = posed.near._split(*posed.for_sites)
+    return groups
+
+
 @compiled
 @keep_explicit_sharding
 def _analyse(
+    ensemble: Ensemble, rest: tuple[Any, ...], solved: list[Array] | None
+) -> tuple[Ensemble, Bool[Array, ""]]:
+    posed = _pose(ensemble, *rest)
+    if solved is None:
+        result = update(
+            [posed.prior], posed.problem, posed.transform, posed.near, posed.key
+        )
+    else:
+        result = posed.near._joined(solved, *posed.for_sites)
+    ok = posed.ok & result.solved
+    return posed.to_members(blanked(ok, result.ensembles[0])), ok
+
+
+class _Posed(NamedTuple):
+    """An analysis that is ready to solve. A program computes only what it reads."""
+
+    prior: Array
+    problem: Problem
+    transform: AbstractTransform
+    near: Any
+    key: PRNGKeyArray | None
+    ok: Bool[Array, ""]
+    to_members: Callable[[Array], Ensemble]
+
+    @property
+    def for_sites(self) -> tuple[Any, ...]:
+        return [self.prior], self.problem, self.transform, fold(self.key, Stream.TRANSFORM)
+
+
+def _pose(
     ensemble: Ensemble,
     given: tuple[Any, ...],
     transform: AbstractTransform,
@@ -144,7 +200,7 @@ def _analyse(
     iterate: AbstractIteration,
     bounds: Any,
     key: PRNGKeyArray | None,
-) -> tuple[Ensemble, Bool[Array, ""]]:
+) -> _Posed:
     space, observation = (
         Space.of(ensemble, None, bounds),
         Observation.of(*given).under(bounds),
@@ -159,9 +215,11 @@ def _analyse(
         jnp.zeros_like(finite),
     )
 
+    def to_members(matrix: Array) -> Ensemble:
+        return space.unflatten(matrix, ensemble)
+
     def whiten(matrix: Array) -> tuple[Array, Array]:
-        members = space.unflatten(matrix, ensemble)
-        return Innovation.of(members, observation, masked.any()).whitened()
+        return Innovation.of(to_members(matrix), observation, masked.any()).whitened()
 
     innovation = Innovation.of(ensemble, observation, masked.any())
     carry = localization and localization.start(prior, layout, key)
@@ -170,11 +228,10 @@ def _analyse(
     problem, _ = iterate.linearize(
         prior, problem, whiten, near, iterate.start(prior, layout, key)
     )
-    result = update([prior], problem, transform, near, key)
-    ok = jnp.all(finite | masked) & innovation.valid & near.valid & result.solved
+    ok = jnp.all(finite | masked) & innovation.valid & near.valid
     ok &= leaves_in_range((transform, localization, iterate))
     ok &= space.evenness(ensemble)[0] & ~innovation.swamped(observation).any()
-    return space.unflatten(blanked(ok, result.ensembles[0]), ensemble), ok
+    return _Posed(prior, problem, transform, near, key, ok, to_members)
 
 
 def _known_to_fail(ok: Bool[Array, ""]) -> bool:

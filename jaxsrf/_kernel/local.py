@@ -3,16 +3,18 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from .._compute.loops import if_needed
 from .._compute.platforms import CACHE_ENTRIES, by_platform, stored_on_cpu, with_chunk_size
 from .._compute.promotion import standard_promotion
+from .._compute.threads import cores, map_compiled
 from .._inputs.arrays import safe_sqrt
 from .._linalg.chebyshev import root_and_inverse
 from .._linalg.products import dot
@@ -24,9 +26,10 @@ from .weights import solve
 
 _MOST_ROWS, _MOST_MEMBERS = 2, 64  # past these, whole weights are the cheaper
 _NEARLY_ALL = 4
+BLOCK_ENTRIES = 16 * CACHE_ENTRIES  # a thread's turn, which far outlasts starting it
 
 
-class _Shared(NamedTuple):
+class Shared(NamedTuple):
     """What every site draws on."""
 
     S: Float[Array, "obs members"]
@@ -37,8 +40,23 @@ class _Shared(NamedTuple):
     transform: AbstractTransform
     key: PRNGKeyArray | None
 
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        transform: AbstractTransform,
+        key: PRNGKeyArray | None,
+        between: tuple[Array, Array],
+    ) -> Self:
+        """From the whole problem, and the lists from each observation to the others."""
+        S, s = problem.S.T, problem.s
+        if transform.tapers_gain:
+            S, s = _serial_priors(S, s, *between)
+        own = problem.present, problem.perturbations, problem.magnitude
+        return cls(S, s, *own, transform, key)
 
-def serial_priors(
+
+def _serial_priors(
     S: Float[Array, "obs members"], s: Array, near: Int[Array, "obs near"], taper: Array
 ) -> tuple[Array, Array]:
     """Each observation after the tapered updates by those before it (Anderson 2003)."""
@@ -55,31 +73,45 @@ def serial_priors(
     return lax.scan(step, (S, s), jnp.arange(len(s)))[1]
 
 
-def site_increments(
-    anomalies: Float[Array, "sites rows members"],
-    S: Float[Array, "obs members"],
-    s: Float[Array, " obs"],
-    problem: Problem,
-    transform: AbstractTransform,
-    key: PRNGKeyArray | None,
-    weigh: Callable[[list[Array]], Array],
-    *lists: Shaped[Array, "sites near"],
-) -> Float[Array, "sites rows members"]:
-    """What the analysis adds at each site, given the lists of neighbours and distances."""
-    shared = _Shared(
-        S,
-        s,
-        problem.present,
-        problem.perturbations,
-        problem.magnitude,
-        transform,
-        key,
-    )
-    return over_sites(_in_chunks, (shared, weigh), anomalies, *lists)
+class LocalProblems(NamedTuple):
+    """The problems of a group of sites."""
+
+    shared: Shared
+    weigh: Callable[[list[Array]], Array]
+    anomalies: Float[Array, "sites rows members"]
+    lists: list[Shaped[Array, "sites near"]]  # of neighbours, and then of distances
+
+    def increments(self) -> Float[Array, "sites rows members"]:
+        """What the analysis adds at each site."""
+        common = self.shared, self.weigh
+        return over_sites(_in_chunks, common, self.anomalies, *self.lists)
+
+    def increments_in_threads(self) -> np.ndarray:
+        """The same on every core, outside `jit`. XLA keeps a loop on about one."""
+        sites = len(self.anomalies)
+        blocks = -(-sites * _site_entries(self.anomalies, self.lists[0]) // BLOCK_ENTRIES)
+        size = -(-sites // blocks)
+        starts = [min(start, sites - size) for start in range(0, sites, size)]
+        found = map_compiled(_in_block, (self, size), np.int32, starts, cores())
+        increments = np.empty(self.anomalies.shape, self.anomalies.dtype)
+        for start, rows in zip(starts, found, strict=True):
+            increments[start : start + size] = rows
+        return increments
+
+
+def _in_block(problems: LocalProblems, size: int, start: Array) -> Array:
+    shared, weigh, anomalies, lists = problems
+    rows = (lax.dynamic_slice_in_dim(x, start, size) for x in (anomalies, *lists))
+    return _in_chunks((shared, weigh), *rows)
+
+
+def _site_entries(anomalies: Array, near: Array) -> int:
+    """The size of one site's largest array."""
+    return anomalies.shape[-1] * max(anomalies.shape[-1], near.shape[1])
 
 
 def _solved(
-    shared: _Shared,
+    shared: Shared,
     anomalies: Float[Array, "rows members"],
     near: Int[Array, " near"],
     weight: Float[Array, " near"],
@@ -103,7 +135,7 @@ def _solved(
 
 
 @jax.custom_jvp
-def _by_recurrence(shared: _Shared, anomalies: Array, near: Array, weight: Array) -> Array:
+def _by_recurrence(shared: Shared, anomalies: Array, near: Array, weight: Array) -> Array:
     """The same for the symmetric root and few variables, without forming the weights."""
     G, Ss = _moments(shared.S, shared.s, near, weight)
     change, inverse, small = root_and_inverse(G, anomalies)
@@ -136,7 +168,7 @@ def _moments(S: Array, s: Array, near: Array, weight: Array) -> tuple[Array, Arr
 
 
 def _at_site(
-    shared: _Shared, weigh: Any, anomalies: Array, near: Array, *distances: Array
+    shared: Shared, weigh: Any, anomalies: Array, near: Array, *distances: Array
 ) -> Array:
     (rows, members), site = anomalies.shape, (anomalies, near, weigh(list(distances)))
     if not shared.transform.is_etkf or rows > _MOST_ROWS or members > _MOST_MEMBERS:
@@ -146,13 +178,12 @@ def _at_site(
 
 
 def _in_chunks(
-    common: tuple[_Shared, Any],
+    common: tuple[Shared, Any],
     anomalies: Float[Array, "sites rows members"],
     *lists: Shaped[Array, "sites near"],
 ) -> Float[Array, "sites rows members"]:
-    sites, _, members = anomalies.shape
+    sites, site_entries = len(anomalies), _site_entries(anomalies, lists[0])
     analyse = jax.vmap(functools.partial(_at_site, *common))
-    site_entries = members * max(members, lists[0].shape[1])
     if sites * site_entries <= CACHE_ENTRIES:
         return analyse(anomalies, *lists)
 

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, final
 
@@ -16,7 +17,7 @@ from .._inputs.arrays import safe_sqrt
 from .._states.ensembles import finite_anomalies
 from .._transforms.base import AbstractTransform, Problem
 from .application import apply
-from .local import serial_priors, site_increments
+from .local import LocalProblems, Shared
 from .weights import Weights, solve
 
 
@@ -149,28 +150,47 @@ class Neighbourhood(AbstractNeighbourhood):
     def analyse(
         self, ensembles: Sequence[Array], problem: Problem, transform: Any, key: Any
     ) -> Update:
-        fields = [finite_anomalies(E).reshape(*E.shape[:2], -1) for E in ensembles]
-        placed, unplaced = jnp.split(jnp.concatenate(fields, -1), [self.size], axis=1)
-        members, by_variable = len(placed), jnp.moveaxis(placed, 0, -1)
-        S, s = problem.S.T, problem.s
-        if transform.tapers_gain:
-            S, s = serial_priors(S, s, *self.between)
-        total = jnp.zeros_like(by_variable)
-        for sites in self.groups:
-            by_site = sites.gather(by_variable)
-            rows = site_increments(
-                by_site.reshape(len(by_site), -1, members), S, s, problem, transform, key,
-                self.weigh, sites.index, *sites.distances,
-            )  # fmt: skip
-            total = sites.added_to(total, rows.reshape(by_site.shape))
+        given = ensembles, problem, transform, key
+        return self._joined([x.increments() for x in self._split(*given)], *given)
+
+    def _split(
+        self, ensembles: Sequence[Array], problem: Problem, transform: Any, key: Any
+    ) -> list[LocalProblems]:
+        by_variable = jnp.moveaxis(self._anomalies(ensembles)[0], 0, -1)
+        shared = Shared.of(problem, transform, key, self.between)
+
+        def of(sites: Sites) -> LocalProblems:
+            rows = sites.gather(by_variable).reshape(len(sites.index), -1, len(problem.S))
+            return LocalProblems(shared, self.weigh, rows, [sites.index, *sites.distances])
+
+        return list(map(of, self.groups))
+
+    def _joined(
+        self,
+        found: Sequence[Float[Array, "sites rows members"]],
+        ensembles: Sequence[Array],
+        problem: Problem,
+        transform: Any,
+        key: Any,
+    ) -> Update:
+        """The update, from the increments of each group's sites."""
+        placed, unplaced = self._anomalies(ensembles)
+        members, total = len(placed), jnp.zeros_like(jnp.moveaxis(placed, 0, -1))
+        for sites, rows in zip(self.groups, found, strict=True):
+            total = sites.added_to(total, rows.reshape(len(rows), -1, *total.shape[1:]))
         increments = jnp.moveaxis(total, -1, 0)
         if unplaced.size:
             rest = solve(transform, problem, key).increments(unplaced.reshape(members, -1))
             increments = jnp.concatenate([increments, rest.reshape(unplaced.shape)], axis=1)
-        ends = list(itertools.accumulate(f.shape[-1] for f in fields[:-1]))
+        ends = list(itertools.accumulate(math.prod(E.shape[2:]) for E in ensembles[:-1]))
         parts = zip(ensembles, jnp.split(increments, ends, -1), strict=True)
         analysed = [E + part.reshape(E.shape) for E, part in parts]
         return Update(analysed, jnp.isfinite(increments.sum()), None)
+
+    def _anomalies(self, ensembles: Sequence[Array]) -> list[Array]:
+        """`(members, variables, times)` for those that have a place, and for the rest."""
+        fields = [finite_anomalies(E).reshape(*E.shape[:2], -1) for E in ensembles]
+        return jnp.split(jnp.concatenate(fields, -1), [self.size], axis=1)
 
     def local_sum(self, values: Array, size: int) -> Array:
         total = jnp.zeros(self.size, values.dtype)

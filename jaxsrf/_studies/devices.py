@@ -1,38 +1,29 @@
 """Map a function over realizations: in batches to bound memory, and over all devices."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._compute.compiling import batch_options, join_arrays, split_arrays
 from .._compute.platforms import accelerator_bytes, device_bytes
-from .._compute.threads import cores, has_batched_lapack, in_threads
+from .._compute.threads import cores, map_compiled
 from .._inputs.arrays import as_count
 
 Progress = Callable[[int, int], Any]
 
 _AXIS = "realizations"
-_CPU_BATCH_BYTES = (
-    2**18
-)  # of the cycle's matrices, so that their copies stay in a core's cache
+_CPU_BATCH_BYTES = 2**18  # of the cycle's matrices, whose copies must stay in the cache
 _LARGEST_CPU_BATCH = 64
 _CPU_SERIES_BYTES = 2**28  # of a batch, beside the finished series that the host keeps
 _LARGE_ITEM_BYTES = 2**24  # past this, a spare realization costs too much
 _CYCLE_COPIES = 64  # a cycle's temporaries, with room for the model's and for a gradient
 _FEWEST_COPIES = 2
 _SERIES_COPIES = 4  # a series is stacked by cycle, then trimmed and turned by realization
-
-# By program, since printing one takes longer than a small batch does.
-_MAY_DEADLOCK: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
 
 
 class Footprint(NamedTuple):
@@ -119,12 +110,6 @@ def gathered(tree: Any, mesh: Mesh) -> Any:
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _run_batch(static: Any, arrays: list[Any], items: Any) -> Any:
-    function, mesh, shared = join_arrays(arrays, static)
-    return over_devices(function, mesh, shared, items)
-
-
 def in_batches(
     function: Callable[[Any, Any], Any],
     shared: Any,
@@ -135,7 +120,6 @@ def in_batches(
 ) -> Iterator[Any]:
     """`function(shared, item)` for each row of `items`, by one compiled batch."""
     count, width = len(jax.tree.leaves(items)[0]), batch_size * mesh.size
-    arrays, static = split_arrays((function, mesh, shared))
 
     def batch(start: int) -> Any:
         # The last batch repeats the last item, so that it has the shape of the others.
@@ -143,23 +127,8 @@ def in_batches(
         return jax.tree.map(itemgetter(rows), items)
 
     starts = range(0, count, width)
-    traced = _run_batch.trace(static, arrays, batch(0))
-    # A model may close over a tracer, and inside `jit` even a new array is one.
-    inputs = [*arrays, *traced.jaxpr.consts, jax.lax.iota(np.int32, 1)]
-    if any(isinstance(x, jax.core.Tracer) for x in inputs):
-        results: Any = (_run_batch(static, arrays, batch(start)) for start in starts)
-    elif jax.config.jax_disable_jit:
-        results = (jax.device_get(_run_batch(static, arrays, batch(x))) for x in starts)
-    else:
-        # All that depends on JAX's settings stays in this thread, since others lack them.
-        lowered = traced.lower()
-        if traced.jaxpr not in _MAY_DEADLOCK:
-            _MAY_DEADLOCK[traced.jaxpr] = has_batched_lapack(lowered.as_text())
-        threads = 1 if _MAY_DEADLOCK[traced.jaxpr] else _threads(mesh, each)
-        program = lowered.compile(batch_options())
-        arrays = list(map(jnp.asarray, arrays))
-        batches = (jax.tree.map(jnp.asarray, batch(start)) for start in starts)
-        results = in_threads(lambda x: jax.device_get(program(arrays, x)), batches, threads)
+    common = function, mesh, shared
+    results = map_compiled(over_devices, common, batch, starts, _threads(mesh, each))
     for start, result in zip(starts, results, strict=True):
         yield jax.tree.map(itemgetter(slice(count - start)), result)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
+from jaxsrf._compute import threads
 from jaxsrf._studies import devices
 from jaxsrf._studies.monte_carlo import Job
 from jaxsrf._studies.plan import prepare
@@ -77,7 +78,7 @@ def test_memory_does_not_grow_with_the_cycles_while_every_core_has_a_batch():
 
 def test_a_program_is_searched_for_deadlocks_once(monkeypatch, key):
     searched = []
-    monkeypatch.setattr(devices, "has_batched_lapack", searched.append)
+    monkeypatch.setattr(threads, "has_batched_lapack", searched.append)
     twin = srf.experiments.lorenz63(3, burn_in=0)
     for inflation in 1.0, 1.1:
         srf.monte_carlo(
