@@ -32,6 +32,7 @@ PARTS = {
     "cluster": kernels.cluster,
     "eager": kernels.eager,
     "dense": runs.dense,
+    "burst": runs.burst,
     "many-members": runs.many_members,
     "released": released.against_the_release,
     "products": kernels.product_rates,

@@ -28,6 +28,24 @@ def dense(repeats):
     yield cost("a constant dense R, p = 2,000", times, "ours", "variances", 5, 2, gap)
 
 
+def burst(repeats):
+    """The answers are compared before the burst. Innovations are as wide as the burst."""
+    twin, rng = srf.experiments.lorenz96(1000), np.random.default_rng(0)
+    filt, ensemble = srf.EnsembleFilter(twin.model), 3 * rng.normal(size=(24, 40))
+    times = np.append(np.repeat(twin.times, 16), np.full(2000, twin.times[500]))
+    table = times, rng.integers(0, 40, len(times)), rng.normal(size=len(times))
+
+    def run(rows):
+        data = srf.Observations.from_long_form(*(x[:rows] for x in table), 9.0)
+        save = srf.Save(innovations=False)
+        return lambda: srf.run_filter(filt, ensemble, data, save=save).mean[20], 1000
+
+    answers, times = race({"ours": run(None), "no burst": run(16_000)}, repeats)
+    gap = agreement(*answers.values(), 1e-10)
+    work = "1,000 times of 16 observations, and a burst of 2,000"
+    yield cost(work, times, "ours", "no burst", None, None, gap)
+
+
 def many_members(repeats):
     """The gap is between the last means. `FiniteSize` inflates a little."""
     twin, rng = srf.experiments.lorenz96(100, size=5), np.random.default_rng(0)

@@ -17,6 +17,7 @@ from .._observations.observation import Observation
 from .._observations.times import as_times, times_from
 from .._states.ensembles import State, blanked
 from . import steps
+from .bursts import Quiet, quiet_size
 from .estimate import StateEstimate
 from .filter import AbstractFilter, refuse
 from .state import Cause, FilterState
@@ -58,6 +59,14 @@ class AbstractFeed(eqx.Module):
     ) -> tuple[Realization, Observation, StateEstimate]:
         """Run one cycle."""
 
+    @abc.abstractmethod
+    def quiet(self, filt: AbstractFilter) -> Quiet | None:
+        """For a record with bursts: a feed of the other cycles, if the filter takes it."""
+
+    def factorized(self) -> Self:
+        """Before a scan: with any constant R factorized."""
+        return dataclasses.replace(self, rows=self.rows.factorized())
+
     def sized(self, filt: AbstractFilter, state: FilterState) -> FilterState:
         """The state, with what its filter carries sized for these observations."""
         return state._replace(belief=filt.for_observations(state.belief, self.width))
@@ -96,6 +105,16 @@ class EveryRow(AbstractFeed):
 
     def last_row(self, cycle: Any) -> Any:
         return cycle
+
+    def quiet(self, filt: AbstractFilter) -> Quiet | None:
+        values = concrete(self.rows.values)
+        if values is None or not values.size or filt.is_tied_to_columns:
+            return None
+        needs = self.width - np.argmin(np.isnan(values[:, ::-1]), axis=1)
+        needs[np.isnan(values).all(axis=1)] = 0
+        size = quiet_size(needs, self.width)
+        rows = size and self.rows.first_columns(size)
+        return Quiet(dataclasses.replace(self, rows=rows), needs <= size) if rows else None
 
     def cycle(self, filt: AbstractFilter, now: Realization, cycle: Array) -> Any:
         now, observation = self.read(filt, now, cycle)
@@ -161,6 +180,12 @@ class Windows(AbstractFeed):
 
     def last_row(self, cycle: Any) -> Any:
         return self.last_rows[cycle]
+
+    def quiet(self, filt: AbstractFilter) -> Quiet | None:
+        needs = np.sum(self.slots >= 0, axis=1)
+        if not (size := quiet_size(needs, self.slots.shape[1], self.rows.width)):
+            return None
+        return Quiet(dataclasses.replace(self, slots=self.slots[:, :size]), needs <= size)
 
     def cycle(self, filt: AbstractFilter, now: Realization, cycle: Array) -> Any:
         def visit(now: Realization, row: Array) -> tuple[Realization, Any]:

@@ -131,6 +131,11 @@ class AbstractFilter(Checked):
         """Whether `update` gets the belief before its forecast, as IEnKF needs."""
         return False
 
+    @property
+    def is_tied_to_columns(self) -> bool:
+        """Whether it needs all of a record's columns, even those that are only padding."""
+        return True
+
     def why_not_forecast(self) -> str | None:
         """Why it cannot make its own forecasts, if it cannot."""
         return None

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .._compute.loops import bounded_while, checkpointed_scan
 from .._observations.observation import Observation
+from .bursts import Quiet, narrow_or_wide
 from .estimate import StateEstimate
 from .feeds import AbstractFeed, Realization
 from .filter import AbstractFilter
@@ -36,15 +37,17 @@ def scan_cycles(
     first: Array | int = 0,
     every: int = 1,
     most: int | None = None,
+    quiet: Quiet | None = None,
 ) -> tuple[Realization, Any, Any]:
     """Run `length` cycles from `first`, with `totals, kept = reduce(totals, analysis)`.
 
     A traced length keeps nothing, and never recompiles. It has a reverse derivative only
-    if `most` bounds it.
+    if `most` bounds it. With `quiet`, anything that is kept by observation must be floats.
     """
-    done, feed = now.state.cycle, dataclasses.replace(feed, rows=feed.rows.factorized())
+    done, feed = now.state.cycle, feed.factorized()
+    narrower = quiet and quiet.feed.factorized()
 
-    def step(carry: tuple[Realization, Any], offset: Array) -> tuple[Any, Any]:
+    def step_of(feed: AbstractFeed, carry: Any, offset: Array) -> tuple[Any, Any]:
         # Counting from the offset, and not in the carry, saves a GPU one kernel a cycle.
         state = carry[0].state._replace(cycle=done + offset.astype(done.dtype))
         now = dataclasses.replace(carry[0], state=state)
@@ -58,6 +61,13 @@ def scan_cycles(
             carry[1], Analysis(first + offset, now, observation, estimate)
         )
         return (now, totals), kept
+
+    def step(carry: tuple[Realization, Any], offset: Array) -> Any:
+        wide = partial(step_of, feed, offset=offset)
+        if quiet is None:
+            return wide(carry)
+        narrow = partial(step_of, narrower, offset=offset)
+        return narrow_or_wide(quiet.cycles[first + offset], narrow, wide, carry)
 
     if isinstance(length, int):
         (now, totals), kept = checkpointed_scan(step, (now, totals), length, every)

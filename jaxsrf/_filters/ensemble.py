@@ -284,6 +284,10 @@ class EnsembleFilter(AbstractFilter):
     def forecasts_in_update(self) -> bool:
         return self.iterate is not None and self.iterate.through_model
 
+    @property
+    def is_tied_to_columns(self) -> bool:
+        return self.localization is not None or np.ndim(self.R_scale) > 0
+
     def why_not_forecast(self) -> str | None:
         if self.model is not None:
             return None

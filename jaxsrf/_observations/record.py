@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, Self, final
 
@@ -257,6 +258,17 @@ class Rows(eqx.Module):
     def width(self) -> int:
         """The number of observations in a row."""
         return int(self.values.shape[1])
+
+    def first_columns(self, count: int) -> Self | None:
+        """So many columns, if they pick variables and their errors are independent."""
+        indices, R = at_row(self.observe, 0), at_row(self.R, 0)
+        if not (eqx.is_array(indices) and eqx.is_array(R) and indices.ndim == 1 >= R.ndim):
+            return None
+        cut = functools.partial(jax.tree.map, lambda x: x[..., :count])
+        values, observe, use = cut((self.values, self.observe, self.use))
+        return type(self)(
+            self.times, values, cut(self.R) if R.ndim else self.R, observe, use
+        )
 
     def factorized(self) -> Self:
         """Before a scan: with a constant R factorized for the columns in use."""

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from .._compute.compiling import compiled
 from .._compute.promotion import standard_promotion
 from .._compute.sums import Sum
+from .._cycle.bursts import Quiet
 from .._cycle.faults import warn_of_faults
 from .._cycle.feeds import AbstractFeed, Realization, feed_of
 from .._cycle.filter import (
@@ -59,7 +61,7 @@ def run_filter(
     filt, state, feed, save = prepare_run(
         filt, ensemble, data, t0, key, save, analysis_times
     )
-    run, _ = run_prepared(filt, state, feed, save)
+    run, _ = run_prepared(filt, state, feed, save, None, _quiet(filt, state, feed, save))
     warn_of_faults(filt.view, run.state, state)
     return run
 
@@ -100,6 +102,16 @@ def prepare_run(
     return filt, state, feed, save or Save()
 
 
+def _quiet(
+    filt: AbstractFilter, state: FilterState, feed: AbstractFeed, save: Save
+) -> Quiet | None:
+    """The cycles between bursts, unless the filter or `Save.fn` would see them narrowed."""
+    if save.fn is not None or (quiet := feed.quiet(filt)) is None:
+        return None
+    wide, narrow = (eqx.filter_eval_shape(x.sized, filt, state) for x in (feed, quiet.feed))
+    return quiet if eqx.tree_equal(wide, narrow) else None
+
+
 def _check_can_resume(state: FilterState, data: Observations, t0: Any, key: Any) -> None:
     if t0 is not None or key is not None:
         raise ValueError(
@@ -125,6 +137,7 @@ def run_prepared(
     feed: AbstractFeed,
     save: Save,
     total: Sum | None = None,
+    quiet: Quiet | None = None,
 ) -> tuple[Run, Sum]:
     """Run what `prepare_run` returned. The log-likelihood is summed on from `total`."""
 
@@ -146,6 +159,7 @@ def run_prepared(
         total or Sum.zeros(zero),
         len(feed.times),
         every=save.every,
+        quiet=quiet,
     )
     run = Run(log_likelihood=summed.total, state=end.state, levels=save.quantiles, **kept)
     return run, summed
