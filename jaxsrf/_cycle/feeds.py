@@ -113,8 +113,9 @@ class EveryRow(AbstractFeed):
         needs = self.width - np.argmin(np.isnan(values[:, ::-1]), axis=1)
         needs[np.isnan(values).all(axis=1)] = 0
         size = quiet_size(needs, self.width)
-        rows = size and self.rows.first_columns(size)
-        return Quiet(dataclasses.replace(self, rows=rows), needs <= size) if rows else None
+        if size is None or (rows := self.rows.first_columns(size)) is None:
+            return None
+        return Quiet(dataclasses.replace(self, rows=rows), needs <= size)
 
     def cycle(self, filt: AbstractFilter, now: Realization, cycle: Array) -> Any:
         now, observation = self.read(filt, now, cycle)

@@ -45,7 +45,7 @@ def scan_cycles(
     if `most` bounds it. With `quiet`, anything that is kept by observation must be floats.
     """
     done, feed = now.state.cycle, feed.factorized()
-    narrower = quiet and quiet.feed.factorized()
+    quiet = quiet and quiet._replace(feed=quiet.feed.factorized())
 
     def step_of(feed: AbstractFeed, carry: Any, offset: Array) -> tuple[Any, Any]:
         # Counting from the offset, and not in the carry, saves a GPU one kernel a cycle.
@@ -66,7 +66,7 @@ def scan_cycles(
         wide = partial(step_of, feed, offset=offset)
         if quiet is None:
             return wide(carry)
-        narrow = partial(step_of, narrower, offset=offset)
+        narrow = partial(step_of, quiet.feed, offset=offset)
         return narrow_or_wide(quiet.cycles[first + offset], narrow, wide, carry)
 
     if isinstance(length, int):
