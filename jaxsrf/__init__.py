@@ -7,6 +7,7 @@ from ._cycle.filter import AbstractFilter
 from ._cycle.state import Failure, FilterState, Status
 from ._filters.baselines import Climatology, OptimalInterpolation
 from ._filters.ensemble import EnsembleFilter
+from ._filters.hybrid import Hybrid
 from ._filters.kalman import KalmanFilter
 from ._filters.particle import ParticleFilter
 from ._filters.static import SampleCovariance
@@ -118,6 +119,7 @@ __all__ = [
     "Hindcast",
     "HindcastSeries",
     "History",
+    "Hybrid",
     "IEnKF",
     "Info",
     "Innovations",

@@ -140,6 +140,8 @@ class EnsembleBelief(eqx.Module):
     earlier: Ensemble | None = None
     cause: Any = eqx.field(default_factory=lambda: np.zeros((), np.int32))
     place: Place | None = None
+    #: For an iterative smoother, the members at its window's start, and the times since.
+    window: Any = None
 
     def requiring(self, condition: Any, cause: Any, place: Place | None = None) -> Self:
         """With this cause of failure, unless the condition holds or it has one already."""

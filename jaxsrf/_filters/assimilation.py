@@ -19,9 +19,10 @@ from .._kernel.update import problem_of, update
 from .._observations.innovation import Innovation, centred
 from .._observations.observation import Observation
 from .._random.keys import Stream, fold
-from .._states.ensembles import Layout
+from .._states.ensembles import Layout, member_mean
 from .._states.place import Place
 from .._states.space import Space
+from .hybrid import blended, blended_increment
 
 if TYPE_CHECKING:
     from .ensemble import EnsembleFilter
@@ -56,10 +57,15 @@ def assimilate(
         prior = forecast(background)
         raw = Innovation.of(prior.ensemble, observation, has_mask)
 
+    # A hybrid's innovations are judged by the blended covariance.
+    root, judged = None, raw
+    if filt.hybrid is not None:
+        root, judged = blended(filt.hybrid, space, prior.ensemble, raw, observation)
+
     weight, quality_control = jnp.ones_like(raw.residual), None
     if filt.quality_control is not None:
         weight, quality_control = filt.quality_control.weigh(
-            raw.residual, raw.background_variance, raw.error.variances, raw.present,
+            raw.residual, judged.background_variance, raw.error.variances, raw.present,
             belief.quality_control,
         )  # fmt: skip
         weight = weight.astype(raw.residual.dtype)
@@ -86,7 +92,13 @@ def assimilate(
     )
     stacks = [jax.vmap(space.flatten, out_axes=2)(stack) for stack in earlier]
     result = update([background, *stacks], linear, filt.transform, near, key)
-    posterior = forecast(result.ensembles[0])
+    analysed, counted = result.ensembles[0], used
+    if root is not None:
+        counted = controlled(judged)
+        shift, problem = blended_increment(root, counted, filt.transform, near)
+        analysed += shift - member_mean(analysed - background)
+        result = result._replace(solved=result.solved & jnp.isfinite(shift).all())
+    posterior = forecast(analysed)
 
     checked = _with_faults(prior, space, observation, has_mask, used)
     checked = checked.requiring(used.valid & near.valid, Cause.INVALID_INPUT)
@@ -109,7 +121,7 @@ def assimilate(
         posterior.model_noise, iteration, localization, remembered,
         checked.cause, checked.place,
     )  # fmt: skip
-    innovations = innovation_statistics(raw, used, problem)
+    innovations = innovation_statistics(judged, counted, problem)
     return following, StateEstimate.of(
         posterior.ensemble,
         filt.view,

@@ -56,6 +56,8 @@ from ..models._mistakes import as_model, check_is_model
 from ..models._sde import SDEModel
 from .assimilation import assimilate, like_inflation, schemes
 from .backward import backward_pass
+from .hybrid import Hybrid
+from .window import assimilate_in_window, opened, slid
 
 
 @final
@@ -80,6 +82,7 @@ class EnsembleFilter(AbstractFilter):
             `Interval`, the analysis, inflation and additive noise act on the logarithm or
             logit, while the model, `observe` and the results see natural units.
         iterate: `MLEF()` or `IEnKF()`, for strongly nonlinear problems.
+        hybrid: a `Hybrid`, which blends a static covariance with the ensemble's.
         view: the part of the state that is analysed. Inflation, noise, bounds and
             localization are in it.
     """
@@ -93,6 +96,7 @@ class EnsembleFilter(AbstractFilter):
     bounds: Any
     iterate: AbstractIteration | None
     R_scale: Array = tunable(Variance())
+    hybrid: Hybrid | None = None
 
     def __init__(
         self,
@@ -107,13 +111,14 @@ class EnsembleFilter(AbstractFilter):
         bounds: Any = None,
         iterate: AbstractIteration | None = None,
         view: View | None = None,
+        hybrid: Hybrid | None = None,
     ) -> None:
         self.model, self.view = as_model(model), view
         self.transform = ETKF() if transform is None else transform
         self.inflation = _as_inflation(inflation)
         self.localization = localization
         self.model_noise = as_model_noise(model_noise)
-        self.R_scale = R_scale
+        self.R_scale, self.hybrid = R_scale, hybrid
         self.quality_control, self.bounds, self.iterate = quality_control, bounds, iterate
 
     def __check_init__(self) -> None:
@@ -144,7 +149,17 @@ class EnsembleFilter(AbstractFilter):
                 "model_noise is added in a forecast, but model is None. Add the noise in "
                 "your own program, or use Additive inflation."
             )
-        if self.forecasts_in_update and (
+        check_part("hybrid", self.hybrid, Hybrid, "Hybrid(B, weight=0.5)")
+        if self.hybrid is not None and (
+            reason := self.transform.why_not_kalman_mean()
+            or (self.iterate and "iterate follows the members alone")
+        ):
+            raise ValueError(
+                f"hybrid replaces the Kalman mean, so it cannot be used here: {reason}."
+            )
+        if self._lag > 1 and self.model is None:
+            raise ValueError(f"iterate has a lag of {self._lag}, which needs a model.")
+        if self._lag and (
             self.model_noise is not None
             or isinstance(self.model, SDEModel)
             or any(x.relative_deviation is not None for x in inputs_of(self.model))
@@ -154,6 +169,10 @@ class EnsembleFilter(AbstractFilter):
                 "the starting state, so it needs a deterministic model. Use Additive "
                 "inflation instead."
             )
+
+    @property
+    def _lag(self) -> int:
+        return 0 if self.iterate is None else self.iterate.forecasts
 
     def start(self, ensemble: Ensemble, key: Any) -> EnsembleBelief:
         space = Space.of(ensemble, self.view, self.bounds)
@@ -180,7 +199,9 @@ class EnsembleFilter(AbstractFilter):
         masked = masked_variables(space.natural.flatten(ensemble))
         if belief.ensemble is not None:
             masked &= jnp.isnan(space.flatten(belief.ensemble)[0])
-        return _holding(belief, space, ensemble, masked, Cause.INVALID_INPUT)
+        belief = _holding(belief, space, ensemble, masked, Cause.INVALID_INPUT)
+        window = opened(belief.ensemble, self._lag) if self._lag > 1 else None
+        return dataclasses.replace(belief, window=window)
 
     def split_key(self, key: Any, forecasts: Array) -> tuple[Any, Any]:
         return (
@@ -210,13 +231,15 @@ class EnsembleFilter(AbstractFilter):
             # A member that has failed is left as it is, to show where.
             ensemble = select(is_sound(matrix, masked), noisy, ensemble)
         belief = belief.requiring(solved.all(), Cause.SOLVER, Place(solved.argmin()))
-        belief = dataclasses.replace(belief, model_noise=carry)
+        window = belief.window and slid(self, belief.window, t0, t1)
+        belief = dataclasses.replace(belief, model_noise=carry, window=window)
         return _holding(belief, space, ensemble, masked, Cause.FORECAST)
 
     def update(
         self, belief: EnsembleBelief, observation: Observation, key: Any
     ) -> tuple[EnsembleBelief, StateEstimate]:
-        return assimilate(self, belief, observation, key)
+        analyse = assimilate if belief.window is None else assimilate_in_window
+        return analyse(self, belief, observation, key)
 
     def summarize(self, belief: EnsembleBelief) -> StateEstimate:
         return StateEstimate.of(belief.ensemble, self.view)
@@ -227,7 +250,9 @@ class EnsembleFilter(AbstractFilter):
         return Failure(belief.cause != 0, belief.cause, belief.place)
 
     def default_parameters(self) -> Any:
-        return self.inflation
+        if self.hybrid is None:
+            return self.inflation
+        return *schemes(self.inflation), self.hybrid.weight, self.hybrid.scale
 
     def as_assumed(self, observation: Observation) -> Observation:
         if np.shape(self.R_scale) not in ((), observation.values.shape):
@@ -257,7 +282,7 @@ class EnsembleFilter(AbstractFilter):
             )
         shapes = functools.partial(jax.tree.map, jnp.shape)
         fresh = jax.eval_shape(self.start, belief.ensemble, jax.random.key(0))
-        for name in "inflation", "model_noise", "iteration", "localization":
+        for name in "inflation", "model_noise", "iteration", "localization", "window":
             found, expected = (shapes(getattr(each, name)) for each in (belief, fresh))
             if found != expected:
                 raise ValueError(
@@ -282,7 +307,7 @@ class EnsembleFilter(AbstractFilter):
 
     @property
     def forecasts_in_update(self) -> bool:
-        return self.iterate is not None and self.iterate.through_model
+        return self._lag == 1
 
     @property
     def is_tied_to_columns(self) -> bool:
@@ -297,6 +322,8 @@ class EnsembleFilter(AbstractFilter):
         )
 
     def why_not_predicted(self) -> str | None:
+        if self.hybrid is not None:
+            return "hybrid must call observe on its static part as well"
         if self.iterate is None and not any(x.acts_before for x in schemes(self.inflation)):
             return None
         return (
@@ -305,6 +332,8 @@ class EnsembleFilter(AbstractFilter):
         )
 
     def why_not_across_times(self) -> str | None:
+        if self.hybrid is not None:
+            return "hybrid has no static covariance between one time and another"
         if self.model_noise is None or not (
             reason := self.model_noise.why_not_across_times()
         ):

@@ -50,6 +50,20 @@ class SampleCovariance(eqx.Module):
         return dot(X.T, X)
 
 
+def root_of(B: Any, layout: Layout) -> Float[Array, "rank state"]:
+    """X, for which XᵀX is this covariance, in any of its forms."""
+    if not isinstance(B, SampleCovariance):
+        root = noise_root(B, layout, "B")
+        return root.T if root.ndim == 2 else jnp.diag(root)
+    own = Layout.of(B.root)
+    if (own.structure, own.shapes) != (layout.structure, layout.shapes):
+        raise ValueError(
+            f"B is a sample of {own.structure} with shapes {own.shapes}, but the state "
+            f"is {layout.structure} with {layout.shapes}."
+        )
+    return layout.flatten(B.root).astype(layout.dtype)
+
+
 @final
 class StaticBelief(eqx.Module):
     """One whole state and its flat spread at each of the last few times, oldest first."""
@@ -73,16 +87,7 @@ class AbstractStaticFilter(AbstractFilter):
 
     def _root(self, layout: Layout) -> Float[Array, "rank state"]:
         """X, for which XᵀX is the background covariance."""
-        if not isinstance(self.B, SampleCovariance):
-            root = noise_root(self.B, layout, "B")
-            return jnp.sqrt(self.scale) * (root.T if root.ndim == 2 else jnp.diag(root))
-        own = Layout.of(self.B.root)
-        if (own.structure, own.shapes) != (layout.structure, layout.shapes):
-            raise ValueError(
-                f"B is a sample of {own.structure} with shapes {own.shapes}, but the state "
-                f"is {layout.structure} with {layout.shapes}."
-            )
-        return jnp.sqrt(self.scale) * layout.flatten(self.B.root)
+        return jnp.sqrt(self.scale) * root_of(self.B, layout)
 
     def _centred(self, ensemble: Ensemble, mean: Array | None, lag: int) -> StaticBelief:
         """The first member with this flat mean, or the members' own, throughout a lag."""

@@ -37,6 +37,11 @@ class AbstractIteration(Checked):
     #: Whether it analyses the ensemble before the forecast, and so iterates the model too.
     through_model: ClassVar[bool] = False
 
+    @property
+    def forecasts(self) -> int:
+        """How many forecasts back it analyses the ensemble."""
+        return int(self.through_model)
+
     def start(self, ensemble: Array, layout: Layout, key: PRNGKeyArray | None) -> Any:
         """What it carries from cycle to cycle, at the start."""
         return None
@@ -107,9 +112,20 @@ class IEnKF(_AbstractGaussNewton):
 
     It analyses the ensemble at the start of each forecast, and runs the forecast again
     at every iteration. The model must be deterministic.
+
+    Attributes:
+        iterations: their number. One is the plain analysis.
+        lag: how many forecasts back it starts. With more than one it is the iterative
+            smoother of Bocquet and Sakov (2014), whose window slides by one forecast and
+            uses each observation once. The model then gets no key.
     """
 
+    lag: int = eqx.field(default=1, static=True, converter=lambda n: as_count(n, "lag"))
     through_model: ClassVar[bool] = True
+
+    @property
+    def forecasts(self) -> int:
+        return self.lag
 
 
 PLAIN = MLEF(1)
