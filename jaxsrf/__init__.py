@@ -33,6 +33,7 @@ from ._model_noise import (
     SquareRootNoise,
 )
 from ._observations.covariance import RelativeError
+from ._observations.distributions import AbstractErrorDistribution, Laplace, StudentT
 from ._observations.observation import Observation
 from ._observations.operators import Angular, LogScale
 from ._observations.per_time import PerTime
@@ -87,6 +88,7 @@ __all__ = [
     "NETF",
     "RK4",
     "AbstractDomain",
+    "AbstractErrorDistribution",
     "AbstractFilter",
     "AbstractInflation",
     "AbstractIteration",
@@ -128,6 +130,7 @@ __all__ = [
     "KFactor",
     "KalmanFilter",
     "KalmanRun",
+    "Laplace",
     "Layout",
     "LeftMultiplied",
     "Localization",
@@ -167,6 +170,7 @@ __all__ = [
     "StateEstimate",
     "Status",
     "Stochastic",
+    "StudentT",
     "Study",
     "Sweep",
     "TransformReport",

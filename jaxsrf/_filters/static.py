@@ -114,7 +114,7 @@ class AbstractStaticFilter(AbstractFilter):
             J(v) = ½|v|² − log p(y | the newest state)
 
         The Kalman filter does so for the problem linearized at the background, which gives
-        the spread and the likelihood. L-BFGS goes on from there if it is not linear.
+        the spread and the likelihood. L-BFGS goes on from there, unless it is exact.
         """
         space = Space.of(belief.path, self.view)
         X, oldest = self._root(space.layout), jax.tree.map(lambda x: x[:1], belief.path)
@@ -140,7 +140,8 @@ class AbstractStaticFilter(AbstractFilter):
         prior = kalman.start(jnp.zeros((2, len(X)), X.dtype), None)
         posterior, estimate = kalman.update(prior, observation.through(linearized), None)
         v, T = estimate.mean, posterior.root
-        if iterations and not (path_from is None and observation.is_linear):
+        is_exact = path_from is None and observation.is_linear and observation.is_gaussian
+        if iterations and not is_exact:
             v = _minimized(cost, jnp.where(cost(v) <= cost(0 * v), v, 0), T, iterations)
         belief = StaticBelief(
             path(dot(v, X)),

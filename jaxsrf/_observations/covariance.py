@@ -8,6 +8,7 @@ from jax.typing import DTypeLike
 
 from .._inputs.arrays import as_floats, concrete, first_entry
 from .._parameters.leaves import cast_leaves, fixed
+from .distributions import AbstractErrorDistribution
 from .operators import LogScale
 from .per_time import PerTime, at_row
 
@@ -46,9 +47,13 @@ class RelativeError(eqx.Module):
         return (self.fraction * abs(values) + self.floor) ** 2
 
 
+#: The forms of R that are not arrays. Their errors are independent.
+ErrorLaw = RelativeError | AbstractErrorDistribution
+
+
 def R_ndim(R: Any) -> int:
     """The number of axes in one row's R."""
-    return 1 if isinstance(R, RelativeError) else int(at_row(R, 0).ndim)
+    return 1 if isinstance(R, ErrorLaw) else int(at_row(R, 0).ndim)
 
 
 def as_obs(obs: Any, dtype: DTypeLike) -> Any:
@@ -83,6 +88,9 @@ def as_covariance(
     """
     if isinstance(R, RelativeError):
         _check_relative(R, values, name, observe)
+    if isinstance(R, AbstractErrorDistribution):
+        _check_shape(np.shape(R.variance), values.shape[-1], name)
+    if isinstance(R, ErrorLaw):
         return R if dtype is None else cast_leaves(R, dtype)
     per_time = isinstance(R, PerTime)
     if per_time and values.ndim == 1:

@@ -3,21 +3,41 @@
 import abc
 import dataclasses
 import itertools
+import math
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._compute.loops import if_needed, select
 from .._linalg.lapack import cholesky
 from .._linalg.products import dot
+from .._random.normals import normals
 from .covariance import SYMMETRY_TOLERANCE, RelativeError
+from .distributions import AbstractErrorDistribution
 
 
 class AbstractCovariance(eqx.Module):
     """R for one time's observations."""
+
+    #: The shape of the whitened errors, or None for a Gaussian.
+    distribution: AbstractErrorDistribution | None = eqx.field(default=None, kw_only=True)
+
+    def log_density(self, errors: Float[Array, " obs"], present: Array) -> Float[Array, ""]:
+        """That of the errors that are present, or NaN if R is not a covariance."""
+        (z,), log_det, valid = self.only(present).whiten(jnp.where(present, errors, 0))
+        if self.distribution is None:
+            terms = -(z**2 + math.log(2 * math.pi)) / 2
+        else:
+            terms = self.distribution.log_density(z).astype(z.dtype)
+        return jnp.where(valid, jnp.where(present, terms, 0).sum() - log_det / 2, jnp.nan)
+
+    def draw(self, key: PRNGKeyArray, like: Float[Array, " obs"], scale: Array) -> Array:
+        """Errors, times `scale`."""
+        standard = normals if self.distribution is None else self.distribution.draw
+        return self.colour(scale * standard(key, len(like), like.dtype).astype(like.dtype))
 
     @property
     @abc.abstractmethod
@@ -47,7 +67,7 @@ class AbstractCovariance(eqx.Module):
 
     @abc.abstractmethod
     def colour(self, normals: Float[Array, " obs"]) -> Float[Array, " obs"]:
-        """An error, from standard normal draws."""
+        """An error, from independent draws of unit variance."""
 
     @abc.abstractmethod
     def joined(self) -> Self:
@@ -77,7 +97,7 @@ class Independent(AbstractCovariance):
 
     def scaled(self, factor: Array) -> Self:
         law = jax.tree.map(lambda part: part * jnp.sqrt(factor), self.law)
-        return type(self)(self.diagonal * factor, law)
+        return type(self)(self.diagonal * factor, law, distribution=self.distribution)
 
     def only(self, present: Array) -> Self:
         return type(self)(jnp.where(present, self.diagonal, 1))
@@ -200,9 +220,11 @@ def factorized(R: Any, usual: Bool[Array, " obs"]) -> Any:
 
 
 def covariance_of(R: Any, values: Float[Array, " obs"]) -> AbstractCovariance:
-    """From a checked scalar, vector, matrix or `RelativeError`."""
+    """From a checked scalar, vector, matrix, `RelativeError` or distribution."""
     if isinstance(R, RelativeError):
         return Independent(R.variances(jnp.where(jnp.isnan(values), 1, values)), R)
+    if isinstance(R, AbstractErrorDistribution):
+        return Independent(jnp.broadcast_to(R.variance, values.shape), distribution=R)
     if isinstance(R, AbstractCovariance):
         return R
     R = jnp.asarray(R)

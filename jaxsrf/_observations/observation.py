@@ -1,7 +1,6 @@
 """One time's observations, as a filter meets them, and the checks at their door."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, Self, final
 
@@ -101,6 +100,11 @@ class Observation(eqx.Module):
         return is_array and self.period is None and self._before is None
 
     @property
+    def is_gaussian(self) -> bool:
+        """Whether its errors are."""
+        return self.error.distribution is None
+
+    @property
     def picks(self) -> bool:
         """Whether its predictions are variables themselves, with no arithmetic."""
         by_index = self.observe is None or getattr(self.observe, "ndim", None) == 1
@@ -159,10 +163,7 @@ class Observation(eqx.Module):
 
     def log_density(self, state: State) -> Float[Array, ""]:
         """The log density of the values that are present, if this were the true state."""
-        residual = jnp.where(self.present, self.values - self.predict(state), 0)
-        (z,), log_det, valid = self.error.only(self.present).whiten(residual)
-        constant = self.present.sum(dtype=z.dtype) * math.log(2 * math.pi)
-        return jnp.where(valid, -(jnp.sum(z**2) + log_det + constant) / 2, jnp.nan)
+        return self.error.log_density(self.values - self.predict(state), self.present)
 
 
 def check_observation(

@@ -39,8 +39,8 @@ class Observations(eqx.Module):
     Args:
         times: `(T,)`, in the model's unit of time.
         values: `(T, p)`. NaN means missing.
-        R: error variances: a scalar, `(p,)` or `(p, p)`, or `PerTime` of these; or a
-            `RelativeError`.
+        R: error variances: a scalar, `(p,)` or `(p, p)`, or `PerTime` of these; a
+            `RelativeError`; or a distribution, such as `StudentT`.
         observe: None (every variable), integer indices, a matrix `(p, n)`, which may be
             sparse, or a function of one member; or `PerTime`, `LogScale` or `Angular` of
             these.

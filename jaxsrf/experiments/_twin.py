@@ -16,7 +16,7 @@ from .._compute.loops import select
 from .._compute.promotion import standard_promotion
 from .._filters.static import SampleCovariance
 from .._inputs.arrays import MOST_MEMBERS, as_count, as_floats, concrete
-from .._observations.covariance import R_ndim, RelativeError, as_covariance
+from .._observations.covariance import ErrorLaw, R_ndim, as_covariance
 from .._observations.errors import covariance_of, factorized
 from .._observations.observation import Observation
 from .._observations.operators import (
@@ -32,7 +32,6 @@ from .._observations.record import Observations
 from .._observations.times import as_time, as_times, times_from
 from .._parameters.leaves import cast_leaves, check_leaves
 from .._random.keys import LAST_LABEL, Stream, as_key, fold
-from .._random.normals import normals
 from .._states.ensembles import Ensemble, Layout, State, blanked, ensemble_mean, repeated
 from .._states.view import View, check_is_view, check_view_is_real, in_view
 from ..models._base import Model, advance_member
@@ -126,7 +125,7 @@ class Twin(AbstractExperiment):
         )
         self.times = as_times(times)
         self.t0 = self.times[0] if t0 is None else t0
-        self.R = R if isinstance(R, PerTime | RelativeError) else as_floats(R, "R")
+        self.R = R if isinstance(R, PerTime | ErrorLaw) else as_floats(R, "R")
         self.observe = as_operator(observe)
         self.burn_in = as_burn_in(burn_in, len(self.times))
         self.divergence_threshold, self.noise_scale = divergence_threshold, noise_scale
@@ -180,7 +179,8 @@ class Twin(AbstractExperiment):
 
     def _makers(self) -> Any:
         observing = self.times, self.R, self.observe, self.noise_scale, self.burn_in
-        return self.model, self.initial, self.t0, self.resolved, observing
+        draw = getattr(type(self.R), "draw", None)  # of errors that are not Gaussian
+        return self.model, self.initial, self.t0, self.resolved, observing, draw
 
     def _exact_times(self, analysis_times: Any) -> Any:
         ends = () if analysis_times is None else as_times(analysis_times, "analysis_times")
@@ -317,10 +317,9 @@ class _TwinSource(AbstractSource):
         (exact,) = predict(
             operator, repeated(self.comparable(truth), 1), self.threshold.dtype, view
         )
-        draws = normals(fold(key, Stream.OBSERVATIONS, row), self.width, exact.dtype)
-        return add_error(
-            operator, exact, covariance_of(R, exact).colour(self.noise_scale * draws)
-        )
+        key = fold(key, Stream.OBSERVATIONS, row)
+        errors = covariance_of(R, exact).draw(key, exact, self.noise_scale)
+        return add_error(operator, exact, errors)
 
 
 @compiled
