@@ -1,6 +1,7 @@
 """Ensemble square root filters in JAX."""
 
 from . import diagnostics, experiments, files, losses, models, plots
+from ._benchmark import benchmark
 from ._cycle.estimate import Info, StateEstimate
 from ._cycle.faults import FilterWarning
 from ._cycle.filter import AbstractFilter
@@ -52,6 +53,7 @@ from ._states.bounds import Angle, Clip
 from ._states.ensembles import Augmented, Layout
 from ._states.place import Place
 from ._states.view import View
+from ._studies.benchmark import Benchmark, BenchmarkCell
 from ._studies.compare import Comparison, Difference, compare
 from ._studies.monte_carlo import monte_carlo
 from ._studies.study import Estimate, Study
@@ -101,6 +103,8 @@ __all__ = [
     "Angle",
     "Angular",
     "Augmented",
+    "Benchmark",
+    "BenchmarkCell",
     "Climatology",
     "Clip",
     "Comparison",
@@ -182,6 +186,7 @@ __all__ = [
     "View",
     "WhitakerHamill",
     "analysis",
+    "benchmark",
     "check_transform",
     "compare",
     "diagnostics",

@@ -6,6 +6,18 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+    "|": "$|$",
+    "±": r"$\pm$",
+    "[": "{[}",  # at the start of a row, these two would be options of the line break
+    "*": "{*}",
+}
+
 
 class Table(NamedTuple):
     """A title, a header, rows of cells, and notes that go underneath."""
@@ -30,6 +42,13 @@ class Table(NamedTuple):
         ]
         return "\n".join([self.title, *lines, *self.notes])
 
+    def latex(self) -> str:
+        """The header and the rows, for the booktabs package. Every cell is escaped."""
+        header, *rows = (" & ".join(map(_as_latex, row)) + r" \\" for row in self._cells())
+        start = rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
+        lines = start, r"\toprule", header, r"\midrule", *rows, r"\bottomrule"
+        return "\n".join([*lines, r"\end{tabular}"])
+
     def html(self) -> str:
         """The table for a notebook. Every cell is escaped, since users name things."""
         header, *rows = self._cells()
@@ -45,6 +64,10 @@ class Table(NamedTuple):
             f"<div><p><b>{html.escape(self.title)}</b></p><table>"
             f"<thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>{notes}</div>"
         )
+
+
+def _as_latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
 
 
 def format_cell(cell: Any) -> str:

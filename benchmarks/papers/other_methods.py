@@ -58,6 +58,11 @@ def _var4d(lag: int, scale: float, score: float) -> Row:
     return Row(_SELDOM, f"4D-Var, lag {lag}, B = {scale} I", make, score, 2, 500, 8)
 
 
+def _smoother(model: Any, *climate: Any) -> srf.AbstractFilter:
+    """DAPPER's `xN=2` is the certainty."""
+    return srf.EnsembleFilter(model, srf.FiniteSize(2.0), iterate=srf.IEnKF(lag=4))
+
+
 def _particles(set_up: str, members: int, jitter: float, below: float, score: float) -> Row:
     def make(model: Any, *climate: Any) -> srf.AbstractFilter:
         return srf.ParticleFilter(model, resample_below=below, jitter=jitter)
@@ -82,13 +87,14 @@ ROWS = (
     _var4d(1, 0.2, 0.46),
     _var4d(2, 0.1, 0.39),
     _var4d(4, 0.02, 0.37),
+    Row(_SELDOM, "iterative smoother, lag 4", _smoother, 0.31, 20, 500, 8),
     *_baselines(_L63, 0.1, 7.6, 1.25, 1.04),
     _particles(_L63, 100, 2.4, 0.3, 0.38),
     _particles(_L63, 800, 0.9, 0.2, 0.28),
     _local(srf.NETF(), 1.10, 1.9**2, 0.65),  # DAPPER 1.9.0 scores this, but lists 0.54
     _local(srf.ETKF(), 1.04, 1.0, 0.42),
 )
-_QUICK = ROWS[9], ROWS[10]
+_QUICK = ROWS[10], ROWS[11]
 
 
 def measure(quick: bool) -> Numbers:

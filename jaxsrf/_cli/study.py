@@ -13,6 +13,7 @@ import jaxsrf as srf
 from .. import files, plots
 from .._states.ensembles import dynamic_part
 from .choices import Choices
+from .methods import METHODS, Methods
 from .options import (
     FILTER_HELP,
     SOURCES,
@@ -23,19 +24,22 @@ from .options import (
 )
 from .output import check_destinations, figure_at, progress_bar, report
 from .setups import Setup, load
-from .values import COUNT, MEMBERS, NAMES, POSITIVES, Destination, Several
+from .values import COUNT, MEMBERS, NAMES, POSITIVE, POSITIVES, Destination, Several
 
 _HELP = f"""Score a filter over many realizations, sweep it, or compare several.
 
 {SOURCES}
 Several ensemble sizes or inflations make a sweep. Several filters make a paired
-comparison with the first, and may each have their own inflation.
+comparison with the first, and may each have their own inflation. With several of
+both, with --tune, or with one of the other methods, it is a benchmark: a table of
+each filter at each size.
 
 \b
 Examples:
   jaxsrf study lorenz96 --members 24 --inflation 1.02
   jaxsrf study lorenz96 -m 16,20,24 -i 1.01,1.02,1.04 --plot sweep.png
   jaxsrf study lorenz96 -m 40 --filter etkf,stochastic -i 1.01,1.06
+  jaxsrf study lorenz63 -m 10,20 --filter 3d-var,etkf,particle --tune
 """
 
 
@@ -52,8 +56,9 @@ Examples:
 @click.option(
     "--checkpoint",
     type=Destination(),
-    help="Keep one study's progress here, and resume from it.",
+    help="Keep a study's or benchmark's progress here, and resume from it.",
 )
+@click.option("--tune", is_flag=True, help="Tune each filter at each size first.")
 @report_options
 @filter_option(
     "--filter",
@@ -62,7 +67,7 @@ Examples:
     type=NAMES,
     default="etkf",
     show_default=True,
-    help=FILTER_HELP,
+    help=f"{FILTER_HELP} The other methods are {', '.join(METHODS)}.",
 )
 @filter_option(
     "--members",
@@ -76,6 +81,24 @@ Examples:
     type=POSITIVES,
     help="A factor for the anomalies; by default one that suits SOURCE.",
 )
+@filter_option(
+    "--scale",
+    type=POSITIVE,
+    default=0.05,
+    show_default=True,
+    help="The share of the climate's covariance in 3d-var, 4d-var and hybrid.",
+)
+@filter_option(
+    "--jitter", type=POSITIVE, default=1.0, show_default=True, help="That of particle."
+)
+@filter_option(
+    "--lag",
+    type=COUNT,
+    default=1,
+    show_default=True,
+    metavar="COUNT",
+    help="The forecasts in the window of 4d-var and ienkf.",
+)
 @setup_options
 def study(
     realizations: int,
@@ -86,6 +109,10 @@ def study(
     filters: Sequence[str],
     members: Sequence[int] | None,
     inflation: Sequence[float] | None,
+    tune: bool,
+    scale: float,
+    jitter: float,
+    lag: int,
     **options: Any,
 ) -> None:
     choices = Choices(**options)
@@ -94,16 +121,24 @@ def study(
     setup = load(choices)
     sizes, factors = members or [setup.members], inflation or [setup.inflation]
     shared = {"realizations": realizations, "key": jax.random.key(seed)}
+    is_other = any(name.lower() in METHODS for name in filters)
+    if tune or is_other or min(len(filters), len(sizes)) > 1:
+        methods = Methods(setup, shared["key"], scale, jitter, lag)
+        made = {name: methods.filter(name, x) for name, x in _paired(filters, factors)}
+        shared |= {"members": sizes, "tune": tune, "checkpoint": checkpoint}
+        return _benchmark(setup, made, shared, as_json, plot)
     is_single = len(filters) == len(sizes) == len(factors) == 1
     if checkpoint is not None and not is_single:
-        raise ValueError("--checkpoint keeps one study, and not a sweep or a comparison.")
+        raise ValueError(
+            "--checkpoint keeps a study or a benchmark, and not a sweep or a comparison."
+        )
     if is_single:
         filt = setup.filter(filters[0], factors[0])
         _single(setup, filt, sizes[0], shared, checkpoint, as_json, plot)
     elif len(filters) == 1:
         _sweep(setup, filters[0], sizes, factors, shared, as_json, plot)
     else:
-        _compare(setup, filters, sizes, factors, shared, as_json, plot)
+        _compare(setup, filters, sizes[0], factors, shared, as_json, plot)
 
 
 def summarize(study: srf.Study) -> dict[str, Any]:
@@ -170,28 +205,53 @@ def _state_inflation(filt: srf.EnsembleFilter) -> Any:
     return dynamic_part(filt.inflation.factor)
 
 
+def _paired(names: Sequence[str], factors: Sequence[float]) -> list[tuple[str, float]]:
+    count = len(names)
+    if len(factors) not in (1, count) or len(set(names)) < count:
+        raise ValueError(
+            "A comparison takes different filters, and either one inflation or one for "
+            f"each of the {count} filters."
+        )
+    return list(zip(names, np.broadcast_to(factors, count).tolist(), strict=True))
+
+
+def _benchmark(
+    setup: Setup,
+    filters: dict[str, Any],
+    shared: dict[str, Any],
+    as_json: bool,
+    plot: Path | None,
+) -> None:
+    experiments = {Path(setup.choices.source).name: setup.experiment}
+    with progress_bar("Benchmark") as progress:
+        result = srf.benchmark(filters, experiments, progress=progress, **shared)
+    cells = [
+        summarize(cell.study)
+        | {"filter": cell.filter, "members": cell.members, "tuned": cell.tuned}
+        | {"finite": cell.estimate()._asdict()}
+        for cell in result.cells
+    ]
+    report(as_json, {"cells": cells}, result)
+    if plot is not None:
+        with figure_at(plot, 6.5, 1.4 + 0.3 * len(cells)) as figure:
+            plots.benchmark(result, ax=[figure.subplots()])
+
+
 def _compare(
     setup: Setup,
     transforms: Sequence[str],
-    sizes: Sequence[int],
+    members: int,
     factors: Sequence[float],
     shared: dict[str, Any],
     as_json: bool,
     plot: Path | None,
 ) -> None:
-    count = len(transforms)
-    if len(sizes) > 1 or len(factors) not in (1, count) or len(set(transforms)) < count:
-        raise ValueError(
-            "A comparison takes different filters, one ensemble size, and either one "
-            f"inflation or one for each of the {count} filters."
-        )
-    pairs = zip(transforms, np.broadcast_to(factors, count).tolist(), strict=True)
-    filters = {name: setup.filter(name, factor) for name, factor in pairs}
+    filters = {name: setup.filter(name, x) for name, x in _paired(transforms, factors)}
     studies = {}
     for name, filt in filters.items():
         with progress_bar(name) as progress:
             studies[name] = srf.monte_carlo(
-                filt, setup.experiment, sizes[0], progress=progress, **shared
+                filt, setup.experiment, members, progress=progress, **shared
             )
     result = srf.compare(studies)
     summary = {
@@ -205,5 +265,5 @@ def _compare(
     }
     report(as_json, summary, result)
     if plot is not None:
-        with figure_at(plot, 8, 1.2 + 0.6 * count) as figure:
+        with figure_at(plot, 8, 1.2 + 0.6 * len(filters)) as figure:
             plots.comparison(result, ax=figure.subplots())

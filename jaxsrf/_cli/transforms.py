@@ -20,6 +20,7 @@ TRANSFORMS: dict[str, Callable[[], srf.AbstractTransform]] = {
     "left-multiplied": srf.LeftMultiplied,
     "whitaker-hamill": srf.WhitakerHamill,
     "direct": srf.Direct,
+    "netf": srf.NETF,
 }
 
 

@@ -81,6 +81,10 @@ class Study(Tabular, eqx.Module):
             ratio = self.spread / self.rmse
         return {"rmse": self.rmse, "spread": self.spread, "spread/rmse": ratio} | scores
 
+    @property
+    def _main_score(self) -> str:
+        return "log_likelihood" if self.rmse is None else "rmse"
+
     def _samples(self, name: str) -> np.ndarray:
         scores = self._scores()
         if name not in scores:

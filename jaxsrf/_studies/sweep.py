@@ -1,7 +1,8 @@
-"""Sweeps: one study at each point of a grid over a filter's leaves."""
+"""Sweeps: one study at each point of a grid over a filter's or experiment's leaves."""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from .._compute.promotion import standard_promotion
 from .._cycle.filter import AbstractFilter, check_is_filter, default_parameters
 from .._inputs.arrays import MOST_REALIZATIONS, as_count, as_floats
 from .._localization.localization import with_reach
-from .._parameters.leaves import check_leaves, describe_leaves
+from .._parameters.leaves import Leaf, check_leaves, describe_leaves
 from .._parameters.picking import pick_leaves, replace_leaves
 from .._random.keys import as_key
 from .._tables import Table, Tabular
@@ -92,7 +93,7 @@ class Sweep(Tabular, eqx.Module):
 
     @property
     def _score(self) -> str:
-        return "log_likelihood" if self.points[0].study.rmse is None else "rmse"
+        return self.points[0].study._main_score
 
     def _table(self) -> Table:
         rows = []
@@ -123,7 +124,8 @@ def sweep(
     members: int | Sequence[int],
     realizations: int,
     key: PRNGKeyArray,
-    where: Callable[[Any], Any] = default_parameters,
+    where: Callable[[Any], Any] | None = default_parameters,
+    in_experiment: Callable[[Any], Any] | None = None,
     statistics: Mapping[str, Any] | None = None,
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
@@ -133,29 +135,37 @@ def sweep(
 ) -> Sweep:
     """Run a study at each point of a grid, compiling once for each ensemble size.
 
-    `where` picks leaves of the filter, by default its inflation. `values` holds the
-    values of that leaf or, if there are several, a sequence of values for each; the grid is
-    their product. The other arguments are those of `monte_carlo`.
+    `where` picks leaves of the filter, by default its inflation, or is None for none.
+    `in_experiment` picks further ones of the experiment, as in `lambda twin: twin.R`.
+    `values` holds the values of that leaf or, if there are several, a sequence of values
+    for each; the grid is their product. The other arguments are those of `monte_carlo`.
     """
     check_is_filter(filt)
     check_is_progress(progress)
-    sizes = tuple(as_count(m, "members", 2) for m in np.ravel(members).tolist())
-    if not sizes:
-        raise ValueError("members is empty, but must hold at least one ensemble size.")
+    sizes = as_sizes(members)
     count = as_count(realizations, "realizations", 1, MOST_REALIZATIONS)
-    positions = pick_leaves(filt, where)
-    leaves = [describe_leaves(filt)[position] for position in positions]
-    axes = _as_axes(values, leaves)
-    grid = list(itertools.product(*axes))
-    for position, axis in zip(positions, axes, strict=True):
+    if where is None and in_experiment is None:
+        raise ValueError("where and in_experiment are None, but one must pick a leaf.")
+    positions, leaves = _picked(filt, where, "")
+    places, others = _picked(experiment, in_experiment, "experiment.")
+    axes = _as_axes(values, leaves + others)
+    own, outer = axes[: len(leaves)], axes[len(leaves) :]
+    for position, axis in zip(positions, own, strict=True):
         for value in axis:
             check_leaves(replace_leaves(filt, [position], [value]))
-    widest = replace_leaves(filt, positions, [axis.max(axis=0) for axis in axes])
-    filt = with_reach(widest)
+    filt = with_reach(replace_leaves(filt, positions, [axis.max(axis=0) for axis in own]))
+    grid, settings = list(itertools.product(*own)), list(itertools.product(*outer))
+    experiments = [
+        replace_leaves(experiment, places, list(map(np.asarray, x))) for x in settings
+    ]
+    runs = [
+        (each, *prepare(filt, each, size, lag, analysis_times))
+        for size in sizes
+        for each in experiments
+    ]
 
-    points: list[GridPoint] = []
-    for index, size in enumerate(sizes):
-        cast, plan, layout = prepare(filt, experiment, size, lag, analysis_times)
+    studies = []
+    for index, (each, cast, plan, layout) in enumerate(runs):
         job = Job(
             cast, plan, as_key(key), as_statistics(statistics), False, tuple(positions)
         )
@@ -166,17 +176,33 @@ def sweep(
 
         def report(done: int, total: int, index: int = index) -> None:
             if progress is not None:
-                progress(index * total + done, len(sizes) * total)
+                progress(index * total + done, len(runs) * total)
 
         numbers = np.tile(np.arange(count, dtype=np.uint32), len(grid))
-        studies = job.run(layout, numbers, columns, batch_size, devices, report)
-        studies = labelled(studies, experiment)
-        for i, point in enumerate(grid):
-            rows = slice(i * count, (i + 1) * count)
-            points.append(
-                GridPoint(size, point, jax.tree.map(lambda x, rows=rows: x[rows], studies))
-            )
-    return Sweep(tuple(leaf.name for leaf in leaves), axes, sizes, tuple(points))
+        found = job.run(layout, numbers, columns, batch_size, devices, report)
+        studies.append(labelled(found, each))
+
+    def point(i: int, j: int, k: int) -> GridPoint:
+        rows = itemgetter(slice(j * count, (j + 1) * count))
+        study = jax.tree.map(rows, studies[i * len(settings) + k])
+        return GridPoint(sizes[i], grid[j] + settings[k], study)
+
+    points = itertools.starmap(point, np.ndindex(len(sizes), len(grid), len(settings)))
+    return Sweep(tuple(leaf.name for leaf in leaves + others), axes, sizes, tuple(points))
+
+
+def as_sizes(members: Any) -> tuple[int, ...]:
+    """One ensemble size, or several."""
+    sizes = tuple(as_count(m, "members", 2) for m in np.ravel(members).tolist())
+    if not sizes:
+        raise ValueError("members is empty, but must hold at least one ensemble size.")
+    return sizes
+
+
+def _picked(tree: Any, where: Any, prefix: str) -> tuple[list[int], list[Leaf]]:
+    positions = [] if where is None else pick_leaves(tree, where)
+    leaves = [describe_leaves(tree)[position] for position in positions]
+    return positions, [leaf._replace(name=prefix + leaf.name) for leaf in leaves]
 
 
 def _as_axes(values: Any, leaves: list[Any]) -> tuple[np.ndarray, ...]:

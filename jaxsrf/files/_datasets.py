@@ -1,5 +1,6 @@
 """Results as labelled xarray datasets."""
 
+import functools
 import importlib.metadata
 import re
 from collections.abc import Iterable, Sequence
@@ -16,12 +17,17 @@ from .._runs.hindcast_results import Hindcast, HindcastSeries
 from .._runs.kalman import KalmanRun
 from .._runs.results import Run
 from .._states.ensembles import Augmented, dynamic_part
+from .._studies.benchmark import Benchmark
 from .._studies.study import Study
+from .._studies.sweep import Sweep
 from ._coordinates import Parts, Series, as_labels, level_coordinate, time_coordinates
+from ._grids import of_benchmark, of_sweep, on_grid
 from ._hindcasts import OF_HINDCAST_SERIES, of_hindcast, of_hindcast_series
 
 FORMAT_VERSION = 1
-Result: TypeAlias = Run | Forecast | KalmanRun | Study | Hindcast | HindcastSeries
+Result: TypeAlias = (
+    Run | Forecast | KalmanRun | Study | Sweep | Benchmark | Hindcast | HindcastSeries
+)
 
 _OF_STATE = {
     "mean": "ensemble mean",
@@ -75,7 +81,7 @@ def to_dataset(
     *,
     names: Sequence[str] | None = None,
 ) -> Any:
-    """A run, a forecast, a study, a hindcast or its series as an `xarray.Dataset`.
+    """A run, forecast, study, sweep, benchmark or hindcast as an `xarray.Dataset`.
 
     Args:
         result: what to convert. Its series keep their names, such as `dataset["mean"]`.
@@ -87,13 +93,20 @@ def to_dataset(
     xarray = import_extra("xarray", "files")
     if not isinstance(result, Result):
         raise TypeError(
-            "result must be a Run, Forecast, Study or Hindcast, but is a "
+            "result must be a Run, Forecast, Study, Sweep, Benchmark or Hindcast, but is a "
             f"{type(result).__name__}."
         )
     if not isinstance(data, Observations | None):
         raise TypeError(
             f"data must be Observations or None, but is a {type(data).__name__}."
         )
+    if names is not None and not isinstance(result, Run | Forecast | KalmanRun):
+        raise ValueError(
+            f"names labels a state's variables, but a {type(result).__name__} has only "
+            "scores."
+        )
+    if isinstance(result, Sweep | Benchmark):
+        return xarray.Dataset(*_of_grid(result))
     if isinstance(result, Hindcast):
         along: Any = result.status.cause[..., None]
     else:
@@ -105,11 +118,6 @@ def to_dataset(
         raise ValueError(
             "result is traced or is a batch, but must be one finished result. Pick one "
             "with jax.tree.map(lambda x: x[i], result), outside jit."
-        )
-    if names is not None and isinstance(result, Study | Hindcast | HindcastSeries):
-        raise ValueError(
-            f"names labels a state's variables, but a {type(result).__name__} has only "
-            "scores."
         )
     if isinstance(result, Study):
         outer, (series, coords, attrs) = "realization", _of_study(result)
@@ -127,18 +135,46 @@ def to_dataset(
         )
         for name, (values, meaning) in series.items()
     }
-    attrs |= {
-        "Conventions": "CF-1.11",
-        "source": f"jaxsrf {importlib.metadata.version('jaxsrf')}",
-        "jaxsrf_format": FORMAT_VERSION,
-    }
-    dataset = xarray.Dataset(variables, coords, attrs)
+    dataset = xarray.Dataset(variables, coords, attrs | _provenance())
     if isinstance(result, Study):
         dataset["failure_cause"].attrs |= {
             "flag_values": np.array(list(Cause), dataset["failure_cause"].dtype),
             "flag_meanings": " ".join(cause.name.lower() for cause in Cause),
         }
     return dataset
+
+
+def _provenance() -> dict[str, Any]:
+    return {
+        "Conventions": "CF-1.11",
+        "source": f"jaxsrf {importlib.metadata.version('jaxsrf')}",
+        "jaxsrf_format": FORMAT_VERSION,
+    }
+
+
+def _of_grid(result: Sweep | Benchmark) -> tuple[dict[str, Any], ...]:
+    """Variables, coordinates and attributes. All are floats, and NaN where none ran."""
+    first = (result.points if isinstance(result, Sweep) else result.cells)[0].study
+    taken = *_of_study(first)[0], "realization", "members"
+    naming = functools.partial(_identifiers, reserved=taken)
+    axes, studies, tuned = (
+        of_sweep(result, naming)
+        if isinstance(result, Sweep)
+        else of_benchmark(result, naming)
+    )
+    found = {index: _of_study(study)[0] for index, study in studies.items()}
+    meanings = {name: x[1] for own in found.values() for name, x in own.items()}
+    variables = {
+        name: (tuple(axes), x, {"long_name": "tuned value"}) for name, x in tuned.items()
+    }
+    for name in (name for name in meanings if name != "seeds"):
+        arrays = {index: own[name][0] for index, own in found.items() if name in own}
+        values = on_grid(arrays, tuple(map(len, axes.values())))
+        dims = *axes, *axes_of(name, "realization", values.ndim - len(axes))
+        name = f"{name}_score" if name in axes else name
+        variables[name] = dims, values, {"long_name": meanings.get(name, name)}
+    coords = axes | _of_study(first)[1]
+    return variables, coords, {"title": type(result).__name__} | _provenance()
 
 
 def _plain(values: Any) -> np.ndarray:

@@ -55,13 +55,14 @@ class Journal:
         changed = [name for name in own | stored if stored.get(name) != own.get(name)]
         # Other numbers often mean other code too, so only the first change is named.
         for name in changed:
-            if name not in unknown:
+            if name.partition(" of ")[0] not in unknown:  # a benchmark names the cell too
                 raise ValueError(
                     f"{self._path} was made with other inputs: {_WORDS.get(name, name)} "
                     f"has changed. {_ADVICE}"
                 )
         if changed:
-            what = " or ".join(_WORDS.get(name, name) for name in changed)
+            kinds = dict.fromkeys(name.partition(" of ")[0] for name in changed)
+            what = " or ".join(_WORDS.get(name, name) for name in kinds)
             warn(
                 f"{self._path} was made with another version of jaxsrf or JAX, or on "
                 f"another accelerator. The {self._job} goes on, but an edit to {what} "

@@ -45,6 +45,11 @@ def save_results(
     """
     path = check_results_path(path)
     dataset = to_dataset(result, data, names=names)
+    if path.suffix.lower() == ".csv" and "members" in dataset.dims:
+        raise ValueError(
+            f"path is {str(path)!r}, but a {type(result).__name__} has several axes, and "
+            "needs .nc. For a table, use to_dataset(result).to_dataframe()."
+        )
     with atomic_path(path) as temporary:
         if path.suffix.lower() == ".csv":
             write_csv(dataset, temporary, str(path))

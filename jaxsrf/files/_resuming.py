@@ -204,16 +204,7 @@ def resumable_study(
     )
     statistics = as_statistics(options.get("statistics"))
     job = Job(cast, plan, as_key(key), statistics, bool(options.get("series")))
-    program, *_ = eqx.filter_make_jaxpr(realize)(job, (jnp.zeros((), jnp.uint32), []))
-    inputs = {
-        "members": str(plan.members),
-        "the filter": of_values(cast),
-        "the experiment": of_values(plan.feed.rows),
-        "key or first": f"{first} {of_values(job.key)}",
-        "statistics or series": f"{sorted(statistics)} {job.series}",
-        "a statistic": of_values(statistics),
-        "code": of_program(program),
-    }
+    inputs = study_inputs(job, first)
     if plan.lag or options.get("analysis_times") is not None:
         inputs = {
             "lag or analysis_times": f"{plan.lag} {of_values(plan.feed.times)}"
@@ -243,3 +234,17 @@ def resumable_study(
             report(done, count)
     study: Study = jax.tree.map(lambda scores: scores[:count], pieces[0])
     return study
+
+
+def study_inputs(job: Job, first: int) -> dict[str, str]:
+    """Digests of all that decides a study's results."""
+    program, *_ = eqx.filter_make_jaxpr(realize)(job, (jnp.zeros((), jnp.uint32), []))
+    return {
+        "members": str(job.plan.members),
+        "the filter": of_values(job.filt),
+        "the experiment": of_values(job.plan.feed.rows),
+        "key or first": f"{first} {of_values(job.key)}",
+        "statistics or series": f"{sorted(job.statistics)} {job.series}",
+        "a statistic": of_values(job.statistics),
+        "code": of_program(program),
+    }

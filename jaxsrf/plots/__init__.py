@@ -3,6 +3,7 @@
 Without `ax`, a plot makes its own figure. Matplotlib is imported only then.
 """
 
+from ._benchmark import benchmark
 from ._comparison import comparison
 from ._error import error_and_spread
 from ._estimate import estimate
@@ -13,6 +14,7 @@ from ._sweep import sweep
 from ._tuning import tuning_history
 
 __all__ = [
+    "benchmark",
     "comparison",
     "error_and_spread",
     "estimate",
