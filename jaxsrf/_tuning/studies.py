@@ -87,8 +87,11 @@ class Studies:
         """The mean of the gaps, once a gain is clear or its error is tolerable."""
         objective = self.objective
         gap = estimate(np.resize(self.gaps(point, base).mean(axis=1), max(self.count, 2)))
+        # A tie within the noise may hide a gain. One rare divergence is no tie: it raises
+        # the mean by a whole standard error.
+        error = gap.standard_error
         unclear = (
-            gap.mean < 0 < gap.high and gap.standard_error > objective.policy.tolerance
+            gap.mean < error / 2 and gap.high > 0 and error > objective.policy.tolerance
         )
         if grow and unclear and 2 * self.count <= objective.most:
             self.count *= 2
