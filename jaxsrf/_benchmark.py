@@ -26,6 +26,9 @@ from .files._fingerprints import of_values
 from .files._journal import Journal
 from .files._resuming import study_inputs
 
+# A tuned cell's programs hold up to 2,000 memory mappings, and Linux aborts at 65,530.
+_CELLS_BETWEEN_CLEARINGS = 16
+
 
 class _Task(NamedTuple):
     """A cell that is checked and ready to run."""
@@ -57,6 +60,9 @@ def benchmark(
     progress: Progress | None = None,
 ) -> Benchmark:
     """Study each filter on each experiment at each ensemble size.
+
+    Cells that differ only in numbers share their compiled programs. After every 16 cells
+    it clears JAX's caches, which would otherwise exhaust the process.
 
     Args:
         filters: by name. Each is a filter; a function from an experiment to a filter; or a
@@ -104,6 +110,8 @@ def benchmark(
             if task.label not in finished:
                 with _naming(task.label):
                     keep(task, run(task))
+                if len(finished) % _CELLS_BETWEEN_CLEARINGS == 0:
+                    jax.clear_caches()
             study, values = finished[task.label]
             cells.append(
                 BenchmarkCell(*task.names, labelled(study, task.experiment), values)
