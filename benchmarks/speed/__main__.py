@@ -16,7 +16,7 @@ import jax
 
 from jaxsrf.files._atomic import atomic_path
 
-from . import kernels, released, report, runs, studies
+from . import kernels, methods, released, report, runs, studies
 
 PARTS = {
     "etkf24": functools.partial(studies.etkf, 24),
@@ -34,10 +34,14 @@ PARTS = {
     "dense": runs.dense,
     "burst": runs.burst,
     "many-members": runs.many_members,
+    "methods": methods.beside_dapper,
     "released": released.against_the_release,
     "products": kernels.product_rates,
 }
-PEERS = {"dapper": ("etkf24", "etkf40"), "cuthbert": ("stochastic24", "stochastic40")}
+PEERS = {
+    "dapper": ("etkf24", "etkf40", "methods"),
+    "cuthbert": ("stochastic24", "stochastic40"),
+}
 
 
 def measure(part, repeats):

@@ -47,6 +47,17 @@ def test_several_filters_make_a_paired_comparison_each_with_its_inflation(shell)
 
 
 @pytest.mark.slow
+def test_other_methods_make_a_benchmark(shell):
+    cells = shell.json(f"{STUDY} -f kalman,ienkf --lag 2 --plot table.png")["cells"]
+    assert [(c["filter"], c["members"]) for c in cells] == [("kalman", None), ("ienkf", 5)]
+    for cell in cells:
+        assert cell["scores"]["spread"]["mean"] == pytest.approx(
+            settled_spread(1), rel=1e-4
+        )
+    assert Path("table.png").exists()
+
+
+@pytest.mark.slow
 def test_tuning_takes_needless_inflation_away(shell):
     summary = shell.json("tune unstable.py -m 5 -i 1.5 --plot tuning.png")
     assert summary["improved"]
