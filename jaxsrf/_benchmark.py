@@ -9,9 +9,10 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from ._compute.promotion import standard_promotion
-from ._cycle.filter import AbstractFilter, check_is_filter
+from ._cycle.filter import AbstractFilter, check_is_filter, default_parameters
 from ._inputs.arrays import MOST_REALIZATIONS, as_count
 from ._kernel.localization import is_localized
+from ._parameters.picking import pick_leaves
 from ._parameters.reachable import digest_of
 from ._random.keys import as_key
 from ._studies.benchmark import Benchmark, BenchmarkCell
@@ -85,18 +86,23 @@ def benchmark(
     options = None if tune is False else {} if tune is True else dict(tune)
     count, key = as_count(realizations, "realizations", 1, MOST_REALIZATIONS), as_key(key)
     statistics, tasks = as_statistics(statistics), _tasks(filters, experiments, members)
+    for task in tasks:
+        with _naming(task.label):
+            if options is not None and _has_parameters(task.filt, options):
+                pick_leaves(task.filt, options.get("where", default_parameters))
 
-    def run(task: _Task) -> tuple[Any, dict[str, Any]]:
+    def run(task: _Task) -> tuple[Any, ...]:
         _, filt, experiment, size = task
-        values: dict[str, Any] = {}
-        if options is not None and jax.tree.leaves(filt.default_parameters()):
+        values, improved = {}, None
+        if options is not None and _has_parameters(filt, options):
             given: dict[str, Any] = {"devices": devices} | options
             tuned = tuning.tune(filt, experiment, size, key, **given)
             filt, values = tuned.filter, tuned.values if tuned.improved else tuned.start
+            improved = bool(tuned.improved)
         return monte_carlo(
             filt, experiment, size, count, key,
             statistics=statistics, batch_size=batch_size, devices=devices,
-        ), values  # fmt: skip
+        ), values, improved  # fmt: skip
 
     def inputs(task: _Task) -> dict[str, str]:
         filt, plan, _ = prepare(*task[1:])
@@ -112,9 +118,9 @@ def benchmark(
                     keep(task, run(task))
                 if len(finished) % _CELLS_BETWEEN_CLEARINGS == 0:
                     jax.clear_caches()
-            study, values = finished[task.label]
+            study, *verdict = finished[task.label]
             cells.append(
-                BenchmarkCell(*task.names, labelled(study, task.experiment), values)
+                BenchmarkCell(*task.names, labelled(study, task.experiment), *verdict)
             )
             if progress is not None:
                 progress(len(cells), len(tasks))
@@ -148,6 +154,10 @@ def _tasks(filters: Any, experiments: Any, members: Any) -> list[_Task]:
                 with _naming(tasks[-1].label):
                     prepare(filt, experiment, size)
     return tasks
+
+
+def _has_parameters(filt: AbstractFilter, options: dict[str, Any]) -> bool:
+    return "where" in options or bool(jax.tree.leaves(filt.default_parameters()))
 
 
 @contextlib.contextmanager

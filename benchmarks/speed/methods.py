@@ -54,7 +54,9 @@ def _methods(set_up, model, mean, B, da):
             "4D-Var, lag 2": (
                 srf.Var4D(model, 1.0, 0.1, 2), 2, da.Var4D(Lag=2, B="eye", xB=0.1)
             ),
-            "iterative smoother, lag 4": (smoother, 20, da.iEnKS("Sqrt", N=20, Lag=4, xN=2)),
+            "iterative smoother, lag 4": (
+                smoother, 20, da.iEnKS("Sqrt", N=20, Lag=4, xN=2)
+            ),
         },
     }[set_up]  # fmt: skip
 

@@ -228,7 +228,7 @@ def _benchmark(
     cells = [
         summarize(cell.study)
         | {"filter": cell.filter, "members": cell.members, "tuned": cell.tuned}
-        | {"finite": cell.estimate()._asdict()}
+        | {"improved": cell.improved, "finite": cell.estimate()._asdict()}
         for cell in result.cells
     ]
     report(as_json, {"cells": cells}, result)

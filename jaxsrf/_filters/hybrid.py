@@ -12,7 +12,7 @@ from .._kernel.neighbourhood import AbstractNeighbourhood
 from .._kernel.update import update
 from .._linalg.basis import from_centred_basis
 from .._linalg.gaussian import check_covariance
-from .._observations.innovation import Innovation, centred
+from .._observations.innovation import Innovation
 from .._observations.observation import Observation
 from .._parameters.leaves import Checked, tunable
 from .._parameters.ranges import Interval, Positive, Variance
@@ -55,19 +55,18 @@ def blended(
 ) -> tuple[Float[Array, "rows state"], Innovation]:
     """A root of the blended covariance, with centred columns, and its innovation."""
     matrix = space.flatten(ensemble)
-    static = from_centred_basis(jnp.sqrt(hybrid.scale) * root_of(hybrid.B, space.layout))
-    # `observe` meets the static part as members about the mean, with that covariance.
-    rows, spread = len(static), math.sqrt(len(static) - 1)
-    whole = jax.tree.map(lambda x: x[jnp.zeros(rows, int)], ensemble)
-    members = space.unflatten(member_mean(matrix) + spread * static, whole)
-    predicted = centred(jnp.where(own.present, seen.predict_members(members), 0))[1]
+    root = jnp.sqrt(hybrid.scale) * root_of(hybrid.B, space.layout)
+    whole = jax.tree.map(lambda x: x[jnp.zeros(2 * len(root), int)], ensemble)
+    # Central differences along the root, which stay within one standard deviation.
+    members = space.unflatten(member_mean(matrix) + jnp.vstack([root, -root]), whole)
+    above, below = jnp.split(jnp.where(own.present, seen.predict_members(members), 0), 2)
 
     def blend(live: Array, static: Array) -> Array:
         shares = safe_sqrt(1 - hybrid.weight), safe_sqrt(hybrid.weight)
-        return jnp.vstack([shares[0] * live, shares[1] * static])
+        return jnp.vstack([shares[0] * live, shares[1] * from_centred_basis(static)])
 
-    X = blend(finite_anomalies(matrix) / math.sqrt(len(matrix) - 1), static)
-    Y = blend(own.Y, predicted / spread)
+    X = blend(finite_anomalies(matrix) / math.sqrt(len(matrix) - 1), root)
+    Y = blend(own.Y, (above - below) / 2)
     return X, Innovation(Y, own.residual, own.values, own.error, own.present)
 
 

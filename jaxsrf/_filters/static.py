@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._cycle.estimate import StateEstimate
 from .._cycle.filter import AbstractFilter
-from .._cycle.state import Failure, first_cause
+from .._cycle.state import Cause, Failure, first_cause
 from .._inputs.arrays import safe_sqrt
 from .._linalg.gaussian import check_covariance, noise_root
 from .._linalg.lapack import square_factor
@@ -140,14 +140,16 @@ class AbstractStaticFilter(AbstractFilter):
         prior = kalman.start(jnp.zeros((2, len(X)), X.dtype), None)
         posterior, estimate = kalman.update(prior, observation.through(linearized), None)
         v, T = estimate.mean, posterior.root
+        cause = first_cause(belief.cause, False, posterior.cause)
         is_exact = path_from is None and observation.is_linear and observation.is_gaussian
         if iterations and not is_exact:
             v = _minimized(cost, jnp.where(cost(v) <= cost(0 * v), v, 0), T, iterations)
+            cause = first_cause(cause, jnp.isfinite(cost(v)), Cause.ANALYSIS)
         belief = StaticBelief(
             path(dot(v, X)),
             jax.vmap(lambda root: _spread(dot(T, root)))(roots),
             belief.intervals,
-            first_cause(belief.cause, False, posterior.cause),
+            cause,
         )
         own = self.summarize(belief)
         moments = {"mean": own.mean, "spread": own.spread, "covariance": None}

@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._inputs.arrays import as_floats, concrete, first_entry
-from .._parameters.leaves import cast_leaves, fixed
+from .._parameters.leaves import cast_leaves, check_leaves, fixed
 from .distributions import AbstractErrorDistribution
 from .operators import LogScale
 from .per_time import PerTime, at_row
@@ -89,6 +89,8 @@ def as_covariance(
     if isinstance(R, RelativeError):
         _check_relative(R, values, name, observe)
     if isinstance(R, AbstractErrorDistribution):
+        check_leaves(R)  # again, since a sweep may have changed it
+        R.__check_init__()
         _check_shape(np.shape(R.variance), values.shape[-1], name)
     if isinstance(R, ErrorLaw):
         return R if dtype is None else cast_leaves(R, dtype)

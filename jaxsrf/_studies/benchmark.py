@@ -17,6 +17,7 @@ class BenchmarkCell(NamedTuple):
         members: the ensemble size, or None for a filter with no members.
         study: every realization's scores.
         tuned: the value of each tuned leaf, by its path. It is empty if none was tuned.
+        improved: as in `Tuned`, or None. If it is False, those are the starting values.
     """
 
     filter: str
@@ -24,6 +25,7 @@ class BenchmarkCell(NamedTuple):
     members: int | None
     study: Study
     tuned: dict[str, Any]
+    improved: bool | None
 
     def estimate(self, score: str | None = None) -> Estimate:
         """A score's mean and 95% interval, over the realizations that stayed finite.
@@ -94,6 +96,8 @@ class Benchmark(Tabular):
         ]
         if any(cell.study.diverged.any() for cell in self.cells):
             notes.append("In brackets is the share that failed or passed the threshold.")
+        if any(cell.improved is False for cell in self.cells):
+            notes.append("* Tuning found nothing better than the given values.")
         tuned = ", after tuning" if any(cell.tuned for cell in self.cells) else ""
         return Table(
             f"Mean {scores} of {len(self.cells[0].study.diverged)} realizations{tuned}",
@@ -112,4 +116,5 @@ def _text(cell: BenchmarkCell, score: str | None) -> str:
     if (half := high - mean) > 1e-6 * abs(mean):
         digits = max(1 - int(np.floor(np.log10(half))), 0)
         text = f"{mean:.{digits}f} ± {half:.{digits}f}"
+    text += "*" * (cell.improved is False)
     return f"{text} ({100 * lost:.3g}%)" if lost else text

@@ -74,6 +74,11 @@ class Sweep(Tabular, eqx.Module):
         Points where a share of more than `max_diverged` diverged cannot win. The winner's
         score is flattered by the choice, so score it afresh.
         """
+        if self._varies_experiment:
+            raise ValueError(
+                "The sweep varies the experiment, whose easiest setting would win. Choose "
+                "within each setting, from srf.files.to_dataset(sweep)."
+            )
         sized = [point for point in self.points if members in (None, point.members)]
         if not sized:
             raise ValueError(f"members is {members}, but the sweep has {self.members}.")
@@ -90,6 +95,11 @@ class Sweep(Tabular, eqx.Module):
             )
         sign = 1 if self._score == "rmse" else -1
         return min(stable, key=lambda point: sign * point.study.estimate(self._score).mean)
+
+    @property
+    def _varies_experiment(self) -> bool:
+        axes = zip(self.names, self.values, strict=True)
+        return any(name.startswith("experiment.") and len(x) > 1 for name, x in axes)
 
     @property
     def _score(self) -> str:
@@ -135,7 +145,7 @@ def sweep(
 ) -> Sweep:
     """Run a study at each point of a grid, compiling once for each ensemble size.
 
-    `where` picks leaves of the filter, by default its inflation, or is None for none.
+    `where` picks leaves of the filter, by default its `default_parameters`, or is None.
     `in_experiment` picks further ones of the experiment, as in `lambda twin: twin.R`.
     `values` holds the values of that leaf or, if there are several, a sequence of values
     for each; the grid is their product. The other arguments are those of `monte_carlo`.
@@ -147,7 +157,11 @@ def sweep(
     if where is None and in_experiment is None:
         raise ValueError("where and in_experiment are None, but one must pick a leaf.")
     positions, leaves = _picked(filt, where, "")
-    places, others = _picked(experiment, in_experiment, "experiment.")
+    try:
+        places, others = _picked(experiment, in_experiment, "experiment.")
+    except (TypeError, ValueError) as error:
+        error.add_note("Here that is in_experiment, which points at the experiment.")
+        raise
     axes = _as_axes(values, leaves + others)
     own, outer = axes[: len(leaves)], axes[len(leaves) :]
     for position, axis in zip(positions, own, strict=True):
@@ -226,5 +240,7 @@ def _as_axes(values: Any, leaves: list[Any]) -> tuple[np.ndarray, ...]:
             raise ValueError(
                 f"The values for {leaf.name} have shape {axis.shape}, but must be a "
                 f"sequence of numbers, or of arrays of its shape {np.shape(leaf.value)}."
+                + f" The picked leaves are {names}, and each needs one."
+                * (len(names) > 1)
             )
     return axes

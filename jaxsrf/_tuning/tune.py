@@ -68,7 +68,7 @@ def tune(
         members: the size of the ensemble.
         key: the source of all realizations.
         where: picks the leaves, such as `lambda f: (f.inflation, f.R_scale)`. By default
-            they are the filter's `default_parameters`: for the built-in ones, inflation.
+            they are the filter's `default_parameters`: for most, inflation.
         loss: a function of a `Cycle`, to be minimized. The default needs no truth.
         optimizer: any optax optimizer, which sees the vector of `parameters`. The default
             is Adam with a decaying rate.

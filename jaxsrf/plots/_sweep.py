@@ -65,7 +65,7 @@ def sweep(
     if lost.any():
         ax.patches[-1].set_label("some diverged (%)")
     sound = np.where(lost > 0, np.nan, means if score == "rmse" else -means)
-    if score == result._score and not np.isnan(sound).all():
+    if score == result._score and not (result._varies_experiment or np.isnan(sound).all()):
         row, column = divmod(int(np.nanargmin(sound)), sound.shape[1])
         corner = column - 0.47, row - 0.47
         ax.add_patch(box(corner, 0.94, 0.94, fill=False, ec=ORANGE, lw=2, label="best"))

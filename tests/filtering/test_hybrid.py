@@ -88,3 +88,12 @@ def test_the_weight_has_the_gradient_of_finite_differences():
 def test_what_cannot_be_blended_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_unobserved_variables_do_not_change_a_nonlinear_analysis():
+    members = 0.3 * np.random.default_rng(0).normal(size=(8, 60))
+    data = srf.Observations([0.0], [[np.exp(0.5)]], 0.01, lambda x: jnp.exp(x[:1]))
+    filt = srf.EnsembleFilter(stay, hybrid=srf.Hybrid(0.25))
+    few, many = (srf.run_filter(filt, members[:, :n], data).mean[0, 0] for n in (2, 60))
+    assert_allclose(few, many)
+    assert abs(many - 0.5) < 0.15

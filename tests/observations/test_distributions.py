@@ -72,3 +72,25 @@ def test_their_record_is_sliced_and_passes_through_jit_in_float32():
 def test_bad_ones_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_sweep_cannot_reach_an_infinite_variance(key):
+    twin = srf.Twin(stay, lambda key: np.zeros(2), np.arange(4.0), srf.StudentT(1.0))
+    with pytest.raises(ValueError, match="above 2"):
+        srf.sweep(
+            srf.EnsembleFilter(stay), twin, values=[3.0, 2.0], members=3, realizations=2,
+            key=key, where=None, in_experiment=lambda twin: twin.R.degrees_of_freedom,
+        )  # fmt: skip
+
+
+def test_a_state_that_bounded_errors_rule_out_is_flagged():
+    class Uniform(srf.AbstractErrorDistribution):
+        def log_density(self, z):
+            return jax.scipy.stats.uniform.logpdf(z, -(3**0.5), 12**0.5)
+
+        def draw(self, key, size, dtype):
+            return jax.random.uniform(key, (size,), dtype, -(3**0.5), 3**0.5)
+
+    with pytest.warns(srf.FilterWarning):
+        run = analysed(srf.Var3D(stay, 1.0), np.array([[-1.0], [1.0]]), Uniform(1.0))
+    assert not run.status.ok

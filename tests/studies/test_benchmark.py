@@ -116,6 +116,7 @@ def test_a_tuned_cell_is_the_study_of_the_tuned_filter():
     table = srf.benchmark({"OI": filt}, {"a": experiment}, 2, 8, KEY, {"steps": 16})
     scale = table.cell("OI", "a").tuned["scale"]
     alone = srf.monte_carlo(dataclasses.replace(filt, scale=scale), experiment, 2, 8, KEY)
+    assert table.cell("OI", "a").improved
     assert 0.4 < scale < 2.5  # the truth's variance is 1
     assert_allclose(table.study("OI", "a").rmse, alone.rmse)
     assert srf.files.to_dataset(table).tuned_scale.item() == scale
@@ -127,6 +128,8 @@ def test_a_mistake_in_the_last_cell_is_named_before_any_runs():
         run(
             FILTERS | {"wrong": srf.EnsembleFilter(None)}, progress=lambda *x: ran.append(x)
         )
+    with pytest.raises(AttributeError, match="'climatology' on 'sharp'"):
+        run(tune={"where": lambda f: f.inflation}, progress=lambda *x: ran.append(x))
     assert not ran
     with pytest.raises(TypeError, match="filters must be a dictionary"):
         run([ETKF])
@@ -140,5 +143,7 @@ def test_a_sweep_varies_the_experiment_too_and_converts_to_a_dataset():
     alone = srf.monte_carlo(ETKF, twin(2.0), 5, 8, KEY)
     assert_allclose(errors.sel(experiment_R=2), alone.rmse)
     assert_allclose(one.rmse[0, 0], alone.rmse)
+    with pytest.raises(ValueError, match="easiest setting"):
+        both.best()
     with pytest.raises(ValueError, match="variance must be positive"):
         srf.sweep(ETKF, twin(1.0), values=[1, -1], where=None, **shared)
