@@ -3,8 +3,6 @@
 It needs no derivative, and sees what a window cannot: the start, and a rare divergence.
 """
 
-import itertools
-
 import numpy as np
 
 from .._studies.devices import Progress
@@ -19,14 +17,8 @@ def search(
     most: int,
     progress: Progress | None = None,
 ) -> Path:
-    """Step along each direction in turn, until neither neighbour differs by much.
-
-    If both were clearly worse, a valley may run between two directions: those follow.
-    """
-    policy, pairs = (
-        studies.objective.policy,
-        itertools.combinations(enumerate(directions), 2),
-    )
+    """Step along each direction in turn, until neither neighbour differs by much."""
+    policy = studies.objective.policy
     path = Path(free, [], [], [], directions.any(axis=0), False)
     spacings, settled = np.full(len(directions), policy.spacing), ~directions.any(axis=1)
     while not settled.all() and len(path.points) < most:
@@ -56,12 +48,6 @@ def search(
                 spacings[i] /= 2
             else:
                 settled[i] = True
-        if settled.all():
-            steep = spacings < policy.spacing
-            sides = [(a + b, a - b) for (i, a), (j, b) in pairs if steep[i] or steep[j]]
-            directions = np.vstack([directions, *sides])
-            spacings = np.append(spacings, [policy.spacing] * 2 * len(sides))
-            settled = np.append(settled, np.zeros(2 * len(sides), bool))
     return path._replace(end=free, unfinished=not settled.all())
 
 
