@@ -28,6 +28,7 @@ SET_UPS = {
 
 def _methods(set_up, model, mean, B, da):
     """Ours with its members, and theirs."""
+    matrix = np.array(B.matrix())
     near = srf.Localization(RING, RING, 7.28, srf.Periodic(40))
     iterative = srf.EnsembleFilter(model, inflation=1.02, iterate=srf.IEnKF())
     smoother = srf.EnsembleFilter(model, srf.FiniteSize(2.0), iterate=srf.IEnKF(lag=4))
@@ -41,7 +42,8 @@ def _methods(set_up, model, mean, B, da):
         "Lorenz-96": {
             "climatology": (srf.Climatology(mean, B), 2, da.Climatology()),
             "optimal interpolation": (srf.OptimalInterpolation(mean, B), 2, da.OptInterp()),
-            "3D-Var": (srf.Var3D(model, B, 0.02), 2, da.Var3D(xB=0.02)),
+            # DAPPER's own B would come from the short run that it filters.
+            "3D-Var": (srf.Var3D(model, B, 0.02), 2, da.Var3D(B=matrix, xB=0.02)),
             # DAPPER inflates the covariance, by a factor for each unit of time.
             "extended Kalman filter": (
                 srf.KalmanFilter(model, inflation=10**0.025), 2, da.ExtKF(infl=10)
@@ -59,6 +61,15 @@ def _methods(set_up, model, mean, B, da):
             ),
         },
     }[set_up]  # fmt: skip
+
+
+def _mend_localizer(problem):
+    """In DAPPER 1.9.0, the NETF passes a time that the localizer no longer takes."""
+    operator = problem.Obs(0)
+    if own := getattr(operator, "localizer", None):
+        operator.localizer = lambda radius, direction, *rest: own(
+            radius, direction, rest[-1]
+        )
 
 
 def beside_dapper(repeats):
@@ -79,6 +90,7 @@ def beside_dapper(repeats):
         problem.tseq = dapper.mods.Chronology(
             problem.tseq.dt, dko=steps, Ko=CYCLES - 1, BurnIn=0
         )
+        _mend_localizer(problem)
         data, climate = problem.simulate(), twin.climatology(key)
         methods = _methods(set_up, twin.model, *climate, dapper.da_methods)
         for name, (filt, members, method) in methods.items():

@@ -12,7 +12,7 @@ from .._inputs.arrays import as_count
 from .._observations.observation import Observation
 from .._parameters.leaves import tunable
 from .._parameters.ranges import Positive, Real, Variance
-from .._states.ensembles import Ensemble, Layout
+from .._states.ensembles import Ensemble, Layout, blanked
 from .._states.view import in_view
 from .static import AbstractStaticFilter, StaticBelief
 
@@ -59,6 +59,8 @@ class OptimalInterpolation(_AbstractBaseline):
 class Climatology(_AbstractBaseline):
     """Always answer with the climatological mean. Observations only give a likelihood.
 
+    If they cannot be analysed, that is NaN, and the status stays sound.
+
     Attributes:
         mean: as in `OptimalInterpolation`, and so are `B` and `scale`.
     """
@@ -68,7 +70,6 @@ class Climatology(_AbstractBaseline):
     ) -> tuple[StaticBelief, StateEstimate]:
         own = self.summarize(belief)
         analysed, estimate = self._analysed(belief, observation)
-        return (
-            dataclasses.replace(belief, cause=analysed.cause),
-            dataclasses.replace(estimate, mean=own.mean, spread=own.spread),
-        )
+        # The answer does not rest on this analysis, so a study can skip it.
+        estimate = blanked(analysed.cause == 0, estimate)
+        return belief, dataclasses.replace(estimate, mean=own.mean, spread=own.spread)
