@@ -1,4 +1,6 @@
 """The filters by name that are more than a transform."""
+# mypy takes an `AbstractVar` for a field, and so misjudges the order of Var3D's.
+# mypy: disable-error-code="call-arg, arg-type"
 
 import dataclasses
 import functools
