@@ -11,7 +11,6 @@ from jaxtyping import PRNGKeyArray
 from ._compute.promotion import standard_promotion
 from ._cycle.filter import AbstractFilter, check_is_filter, default_parameters
 from ._inputs.arrays import MOST_REALIZATIONS, as_count
-from ._kernel.localization import is_localized
 from ._parameters.picking import pick_leaves
 from ._parameters.reachable import digest_of
 from ._random.keys import as_key
@@ -199,6 +198,6 @@ def _finished_cells(
         journal.write(len(finished), finished, inputs=digests, cells=list(finished))
 
     with only_writer(path):
-        journal = Journal(path, "benchmark", any(is_localized(task.filt) for task in tasks))
+        journal = Journal(path, "benchmark", localized=False)  # it has no version 1
         finished.update(journal.read(None, expected)[1] or {})
         yield finished, keep

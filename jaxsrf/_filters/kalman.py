@@ -92,7 +92,9 @@ class KalmanFilter(AbstractFilter):
         belief = self.with_ensemble(None, ensemble, key)
         if self.covariance is None:
             return belief
-        root = _root(self.covariance, Space.of(ensemble, self.view).layout, "covariance")
+        root = covariance_root(
+            self.covariance, Space.of(ensemble, self.view).layout, "covariance"
+        )
         return dataclasses.replace(belief, root=root)
 
     def with_ensemble(self, belief: Any, ensemble: Ensemble, key: Any) -> KalmanBelief:
@@ -128,7 +130,7 @@ class KalmanFilter(AbstractFilter):
 
         root, (member, solved) = _along_root(move, space, belief)
         if self.model_noise is not None:
-            noise = _root(self.model_noise, space.layout, "model_noise")
+            noise = covariance_root(self.model_noise, space.layout, "model_noise")
             root = square_factor(
                 jnp.vstack([root, noise * jnp.sqrt(t1 - t0).astype(root.dtype)])
             )
@@ -210,7 +212,10 @@ def _checked(
     return dataclasses.replace(new, cause=first_cause(new.cause, sound, cause))
 
 
-def _root(variance: Any, layout: Layout, name: str) -> Float[Array, "state state"]:
+def covariance_root(
+    variance: Any, layout: Layout, name: str
+) -> Float[Array, "state state"]:
+    """X, for which XᵀX is this variance, these variances or this matrix."""
     root = noise_root(variance, layout, name)
     return root.T if root.ndim == 2 else jnp.diag(root)
 

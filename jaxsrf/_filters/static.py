@@ -14,14 +14,14 @@ from .._cycle.estimate import StateEstimate
 from .._cycle.filter import AbstractFilter
 from .._cycle.state import Cause, Failure, first_cause
 from .._inputs.arrays import safe_sqrt
-from .._linalg.gaussian import check_covariance, noise_root
+from .._linalg.gaussian import check_covariance
 from .._linalg.lapack import square_factor
 from .._linalg.products import dot
 from .._observations.observation import Observation
 from .._parameters.leaves import fixed
 from .._states.ensembles import Ensemble, Layout, State, anomalies, as_ensemble
 from .._states.space import Space
-from .kalman import KalmanFilter
+from .kalman import KalmanFilter, covariance_root
 
 
 @final
@@ -53,8 +53,7 @@ class SampleCovariance(eqx.Module):
 def root_of(B: Any, layout: Layout) -> Float[Array, "rank state"]:
     """X, for which XᵀX is this covariance, in any of its forms."""
     if not isinstance(B, SampleCovariance):
-        root = noise_root(B, layout, "B")
-        return root.T if root.ndim == 2 else jnp.diag(root)
+        return covariance_root(B, layout, "B")
     own = Layout.of(B.root)
     if (own.structure, own.shapes) != (layout.structure, layout.shapes):
         raise ValueError(

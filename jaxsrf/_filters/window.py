@@ -60,18 +60,16 @@ def assimilate_in_window(
     seen = dataclasses.replace(observation.through(rest_of_one), forecast=first)
     behind, found = assimilate(filt, dataclasses.replace(belief, ensemble=start), seen, key)
     now = StateEstimate.of(rest(found.ensemble), filt.view)
-    earlier = jax.tree.map(
-        lambda stack, x: stack.at[-1].set(x),
-        behind.earlier,
-        None if behind.earlier is None else now.ensemble,
-    )
+    earlier = behind.earlier
+    if earlier is not None:
+        earlier = jax.tree.map(lambda stack, x: stack.at[-1].set(x), earlier, now.ensemble)
     following = dataclasses.replace(
         behind,
         ensemble=rest(behind.ensemble),
         window=(behind.ensemble, intervals.at[0].set(0)),
         earlier=earlier,
     )
-    space = Space.of(start, filt.view).natural
+    space = Space.of(start, filt.view)
     masked = jnp.isnan(space.flatten(belief.ensemble)[0])
     sound, place = space.soundness(following.ensemble, masked)
     return following.requiring(sound, Cause.FORECAST, place), dataclasses.replace(
