@@ -17,7 +17,7 @@ demo: $(VENV)/.with-cli
 	$(BIN)/jaxsrf demo
 
 test: $(VENV)/.with-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not long"
 
 test-ci: $(VENV)/.with-test
 	$(PYTEST) -m "not long"

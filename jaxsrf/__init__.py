@@ -2,10 +2,15 @@
 
 from . import diagnostics, experiments, files, losses, models, plots
 from ._benchmark import benchmark
+from ._calibration.calibrate import Calibration, calibrate
+from ._calibration.fit import Fit
+from ._calibration.schemes import ESMDA, IES
 from ._cycle.estimate import Info, StateEstimate
 from ._cycle.faults import FilterWarning
 from ._cycle.filter import AbstractFilter
 from ._cycle.state import Failure, FilterState, Status
+from ._fields.analyse import analyse_fields
+from ._fields.result import FieldAnalysis
 from ._filters.baselines import Climatology, OptimalInterpolation
 from ._filters.ensemble import EnsembleFilter
 from ._filters.hybrid import Hybrid
@@ -13,6 +18,8 @@ from ._filters.kalman import KalmanFilter
 from ._filters.particle import ParticleFilter
 from ._filters.static import SampleCovariance
 from ._filters.variational import Var3D, Var4D
+from ._grids.domains import AbstractDomain, Periodic, Sphere
+from ._grids.grid import Grid
 from ._inflation.adaptive import AdaptiveInflation
 from ._inflation.additive import Additive
 from ._inflation.base import AbstractInflation, Evidence
@@ -25,7 +32,7 @@ from ._kernel.localization import AbstractLocalization
 from ._kernel.neighbourhood import Neighbourhood
 from ._kernel.statistics import Innovations
 from ._linalg.products import LowRank, RankOneSteps
-from ._localization.domains import AbstractDomain, Periodic, Sphere
+from ._localization.correlation import CorrelationLocalization
 from ._localization.localization import Localization
 from ._model_noise import (
     AbstractModelNoise,
@@ -33,8 +40,10 @@ from ._model_noise import (
     SampledNoise,
     SquareRootNoise,
 )
+from ._observations.blocks import BlockCovariance
 from ._observations.covariance import RelativeError
 from ._observations.distributions import AbstractErrorDistribution, Laplace, StudentT
+from ._observations.interpolation import Interpolation
 from ._observations.observation import Observation
 from ._observations.operators import Angular, LogScale
 from ._observations.per_time import PerTime
@@ -85,7 +94,9 @@ from .models._sde import SDEModel
 
 __all__ = [
     "EAKF",
+    "ESMDA",
     "ETKF",
+    "IES",
     "MLEF",
     "NETF",
     "RK4",
@@ -105,9 +116,12 @@ __all__ = [
     "Augmented",
     "Benchmark",
     "BenchmarkCell",
+    "BlockCovariance",
+    "Calibration",
     "Climatology",
     "Clip",
     "Comparison",
+    "CorrelationLocalization",
     "DEnKF",
     "Difference",
     "Direct",
@@ -115,11 +129,14 @@ __all__ = [
     "Estimate",
     "Evidence",
     "Failure",
+    "FieldAnalysis",
     "FilterState",
     "FilterWarning",
     "FiniteSize",
+    "Fit",
     "Forecast",
     "ForecastScores",
+    "Grid",
     "GridPoint",
     "HeldOut",
     "Hindcast",
@@ -130,6 +147,7 @@ __all__ = [
     "Info",
     "Innovations",
     "Input",
+    "Interpolation",
     "Interval",
     "KFactor",
     "KalmanFilter",
@@ -185,8 +203,10 @@ __all__ = [
     "Var4D",
     "View",
     "WhitakerHamill",
+    "analyse_fields",
     "analysis",
     "benchmark",
+    "calibrate",
     "check_transform",
     "compare",
     "diagnostics",

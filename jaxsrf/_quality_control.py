@@ -41,7 +41,7 @@ def _k_factor_weight(d: Array, b: Array, r: Array, k: Array | float) -> Array:
 
 @final
 class KFactor(AbstractQualityControl):
-    """Raise each error variance until its increment is at most `k` prior deviations.
+    """Raise each error variance until its increment is at most `k` times the prior spread.
 
     This is the adaptive quality control of Sakov and Sandery (2017). It never drops an
     observation, so a filter that has drifted is always pulled back.
@@ -64,10 +64,10 @@ class KFactor(AbstractQualityControl):
 
 @final
 class Reject(AbstractQualityControl):
-    """Drop observations more than `threshold` innovation deviations from the forecast.
+    """Drop observations whose innovation is over `threshold` standard deviations.
 
-    A column gains a strike when it fails and loses one when it passes. From `patience`
-    strikes on, the filter is the likelier culprit, and that column's failures are
+    Each column has a count, which rises by one when it fails and falls when it passes. At
+    `patience` or more, the filter is the likelier culprit, and that column's failures are
     weighted as by `KFactor()` instead of dropped.
     """
 

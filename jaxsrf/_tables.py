@@ -30,17 +30,15 @@ class Table(NamedTuple):
     def _cells(self) -> list[list[str]]:
         return [[format_cell(cell) for cell in row] for row in (self.header, *self.rows)]
 
+    def _laid_out(self, style: str) -> str:
+        from tabulate import tabulate
+
+        header, *rows = self._cells()
+        sides = ["left", *["right"] * (len(header) - 1)] if rows else None
+        return str(tabulate(rows, header, style, disable_numparse=True, colalign=sides))
+
     def __str__(self) -> str:
-        cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        cells.insert(1, ["-" * width for width in widths])
-        lines = [
-            "  ".join(
-                [row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]
-            ).rstrip()
-            for row in cells
-        ]
-        return "\n".join([self.title, *lines, *self.notes])
+        return "\n".join([self.title, self._laid_out("simple"), *self.notes])
 
     def latex(self) -> str:
         """The header and the rows, for the booktabs package. Every cell is escaped."""
@@ -51,19 +49,8 @@ class Table(NamedTuple):
 
     def html(self) -> str:
         """The table for a notebook. Every cell is escaped, since users name things."""
-        header, *rows = self._cells()
-
-        def line(row: list[str], tag: str) -> str:
-            return (
-                "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in row) + "</tr>"
-            )
-
-        body = "".join(line(row, "td") for row in rows)
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
-        return (
-            f"<div><p><b>{html.escape(self.title)}</b></p><table>"
-            f"<thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>{notes}</div>"
-        )
+        title, *notes = (f"<p>{html.escape(x)}</p>" for x in (self.title, *self.notes))
+        return f"<div><b>{title}</b>{self._laid_out('html')}{''.join(notes)}</div>"
 
 
 def _as_latex(text: str) -> str:

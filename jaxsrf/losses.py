@@ -50,7 +50,7 @@ class _ForecastError:
 
 
 def forecast_error(lead: int) -> Callable[[Cycle], Float[Array, ""]]:
-    """The mean square miss of the observations `lead` times ahead. It needs no truth.
+    """The mean square error against observations `lead` times ahead. It needs no truth.
 
     Observation errors only add a constant, so it is least where the forecast's own error
     is. It suits a model's constants, and says nothing about the spread.

@@ -3,6 +3,7 @@ import os
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -52,3 +53,18 @@ def pendulum_path():
 @pytest.fixture
 def leaf_river_path():
     return _record("leaf-river.csv", "JAXSRF_LEAF_RIVER_CSV")
+
+
+@pytest.fixture
+def well_path():
+    return _record("connecticut-well.csv", "JAXSRF_WELL_CSV")
+
+
+@pytest.fixture
+def pdaf():
+    return dict(np.load(_record("pdaf-offline.npz", "JAXSRF_PDAF_NPZ")))
+
+
+@pytest.fixture
+def dart():
+    return dict(np.load(_record("dart-lorenz63.npz", "JAXSRF_DART_NPZ")))

@@ -38,6 +38,8 @@ def test_notebook_is_stored_after_one_clean_run(path):
 @each_notebook
 @pytest.mark.long
 def test_notebook_runs_and_draws_as_many_figures_as_it_stores(path, tmp_path, monkeypatch):
+    if path.stem == "atmosphere":
+        pytest.importorskip("dinosaur", reason="needs the extra `atmosphere`")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXSRF_QUICK", "1")
     plt.close("all")

@@ -32,6 +32,12 @@ class Choices:
     decimal: str | None = None
     day_first: bool | None = None
     sort: bool = False
+    header: int | None = None
+    encoding: str | None = None
+    date_format: str | None = None
+    time_zone: str | int | None = None
+    sheet: str | int | None = None
+    variable: str | int | None = None
     burn_in: int | None = None
     observe: Sequence[str] | None = None
     initial: Sequence[tuple[str, Any]] = ()

@@ -7,7 +7,9 @@ from typing import Any, NoReturn
 
 import click
 
+from .analyse import analyse
 from .assimilate import assimilate
+from .calibrate import calibrate
 from .check import check
 from .demo import demo
 from .hindcast import hindcast
@@ -45,7 +47,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[assimilate, hindcast, study, tune, check, demo],
+    commands=[assimilate, hindcast, analyse, calibrate, study, tune, check, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 92},
 )
 @click.version_option(package_name="jaxsrf", prog_name="jaxsrf")

@@ -7,8 +7,10 @@ import click
 
 from .models import BUILT_IN
 from .setups import EXPERIMENTS
-from .transforms import TRANSFORMS
+from .transforms import QUALITY_CONTROLS, TRANSFORMS
 from .values import (
+    COLUMN,
+    COLUMNS,
     COUNT,
     FIGURE,
     MEMBERS,
@@ -26,7 +28,7 @@ Decorator = Callable[[Any], Any]
 SOURCES = f"""SOURCE is one of three things:
 
 \b
-  a record, as CSV, TSV or NetCDF, with --model and --deviation;
+  a record, as text, a workbook or NetCDF, with --model and --deviation;
   a Python file that defines `experiment`, a Twin or a Record;
   a named experiment: {", ".join(list(EXPERIMENTS)[:3])},
     {", ".join(list(EXPERIMENTS)[3:])}.
@@ -52,7 +54,9 @@ class Command(click.Command):
                 formatter.write_dl(entries)
 
 
-def _section(heading: str) -> Callable[..., Decorator]:
+def section(heading: str) -> Callable[..., Decorator]:
+    """`click.option`, for options under this heading."""
+
     def option(*names: str, **settings: Any) -> Decorator:
         return click.option(*names, cls=_Option, section=heading, **settings)
 
@@ -68,7 +72,7 @@ def _together(*options: Decorator) -> Decorator:
     return decorate
 
 
-filter_option, _record, _model = map(_section, ("The filter", "A record", "Its model"))
+filter_option, _record, _model = map(section, ("The filter", "A record", "Its model"))
 
 FILTER_HELP = f"One of {', '.join(TRANSFORMS)}; or FILE.py[:CLASS] for your own."
 
@@ -98,20 +102,10 @@ one_filter_options = _together(
                   help="A factor for the anomalies: 1, unless SOURCE is named."),
 )
 
-setup_options = _together(
+source_options = _together(
     click.argument("source"),
     click.option("--cycles", type=COUNT, metavar="COUNT",
                  help="The length of a named experiment."),
-    filter_option("--rotate", is_flag=True,
-                  help="Follow each analysis with a mean-preserving random rotation."),
-    filter_option("--half-width", type=POSITIVE,
-                  help="Localize a ring model, with this half-width in grid points."),
-    filter_option("--model-noise", type=POSITIVES,
-                  help="A variance per unit of time: one, or one for each variable."),
-    filter_option("--constant-inflation", type=POSITIVE,
-                  help="A factor for the estimated constants, so that they keep learning."),
-    filter_option("--quality-control", type=click.Choice(["k-factor", "reject"]),
-                  help="Down-weight or reject improbable observations."),
     _record("--deviation", "-d", type=POSITIVES,
             help="The standard deviation of the errors: one, or one for each column."),
     _record("--variance", "-R", type=POSITIVES, help="Their variance, instead."),
@@ -119,21 +113,29 @@ setup_options = _together(
             help="A share of each value, such as 0.05, that adds to --deviation."),
     _record("--log-scale", is_flag=True,
             help="Errors are in the logarithm, so a deviation of 0.1 is about 10%."),
-    _record("--time", type=NAMES,
+    _record("--time", type=COLUMNS,
             help="The time column, or a date's and a clock's; by default the first."),
-    _record("--columns", type=NAMES, help="The observed columns; by default the rest."),
+    _record("--columns", type=COLUMNS,
+            help="The observed columns, by name or position from 0; by default the rest."),
     _record("--inputs", type=NAMES,
             help="Columns that drive the model, beside those that its file names."),
     _record("--withhold", type=NAMES,
             help="Observed columns that are compared with the estimates, but not used."),
     _record("--time-unit", metavar="UNIT",
             help="The model's unit of time, such as days. Dates need one."),
-    _record("--fill-value", type=NAMES, metavar="VALUE[,...]",
-            help="Numbers or words that mean missing, such as -999."),
+    _record("--fill-value", type=NAMES, metavar="[COLUMN=]VALUE[,...]",
+            help="Numbers or words that mean missing, such as -999 or wind=99."),
     _record("--decimal", type=click.Choice([".", ","]),
             help="The decimal mark, if the file leaves it in doubt."),
     _record("--day-first/--month-first", default=None,
             help="How to read 01/02/2024, if the file leaves it in doubt."),
+    _record("--header", type=COUNT, metavar="LINE", help="The line that holds the names."),
+    _record("--encoding", metavar="NAME", help="Such as cp1251."),
+    _record("--date-format", metavar="FORMAT", help="As in strptime, such as %y/%m/%d."),
+    _record("--time-zone", type=COLUMN, help="Such as Europe/Oslo, or a column."),
+    _record("--sheet", type=COLUMN, help="A workbook's sheet."),
+    _record("--variable", type=COLUMN,
+            help="With a row for each measurement, the column that says what each is."),
     _record("--sort", is_flag=True, help="Put the rows in order of time."),
     _record("--burn-in", type=Count(0), metavar="ROWS",
             help="How many rows the scores and checks leave out."),
@@ -146,5 +148,19 @@ setup_options = _together(
     _model("--constant", type=Assignment(), multiple=True,
            help="Set a constant or, with a deviation, estimate it. Repeat it for others."),
     _model("--max-step", type=POSITIVE, help="The longest step of the RK4 solver."),
+)
+
+setup_options = _together(
+    filter_option("--rotate", is_flag=True,
+                  help="Follow each analysis with a mean-preserving random rotation."),
+    filter_option("--half-width", type=POSITIVE,
+                  help="Localize a ring model, with this half-width in grid points."),
+    filter_option("--model-noise", type=POSITIVES,
+                  help="A variance per unit of time: one, or one for each variable."),
+    filter_option("--constant-inflation", type=POSITIVE,
+                  help="A factor for the estimated constants, so that they keep learning."),
+    filter_option("--quality-control", type=click.Choice(list(QUALITY_CONTROLS)),
+                  help="Down-weight or reject improbable observations."),
+    source_options,
 )
 # fmt: on

@@ -15,16 +15,20 @@ from .. import files
 from ..files._columns import folded
 from .choices import Choices
 from .models import Description, column_names, listed
+from .values import name_or_position
 
 # The reader's advice names its keywords, which are options here.
-_AS_OPTIONS = {
+_AS_OPTIONS: dict[str, Any] = {
+    r"=\{'(.*)\}": lambda x: "='" + x[1].replace("': ", "=").replace(", '", ",") + "'",
+    r"(?<= )(date_format|time_zone)\b": lambda x: "--" + x[1].replace("_", "-"),
+    r"(?<= as )(header|sheet|variable)\b": r"--\1",
     r"\bday_first=True\b": "--day-first",
     r"\bday_first=False\b": "--month-first",
     r"\bsort=True\b": "--sort",
     r"\bdecimal=": "--decimal=",
     r"(?<= )fill_value\b": "--fill-value",
     r"(?:^|(?<= ))time_unit\b": "--time-unit",
-    r"(?:^|(?<=it as )|(?<=out of ))(time|columns)\b": r"--\1",
+    r"(?:^|(?<=it as )|(?<=column as )|(?<=out of ))(time|columns)\b": r"--\1",
 }
 
 
@@ -32,8 +36,9 @@ def read_record(
     path: Path, choices: Choices, inputs: Mapping[str, float]
 ) -> tuple[srf.Observations, dict[str, srf.Input]]:
     """The observed columns, before their errors and operator are known, and the inputs."""
+    extra = inputs if choices.variable is None else ()  # in long form, they are labels
     data = _read(
-        path, choices, choices.columns and [*dict.fromkeys([*choices.columns, *inputs])]
+        path, choices, choices.columns and [*dict.fromkeys([*choices.columns, *extra])]
     )
     columns, values = column_names(data), np.asarray(data.values)
     found = {name: _column(name, columns, "An input") for name in inputs}
@@ -80,10 +85,16 @@ def _read(path: Path, choices: Choices, columns: Sequence[str] | None) -> srf.Ob
                 time=choices.time,
                 columns=columns,
                 time_unit=choices.time_unit,
-                fill_value=choices.fill_value,
+                fill_value=_fills(choices.fill_value),
                 decimal=choices.decimal,
                 day_first=choices.day_first,
                 sort=choices.sort,
+                header=choices.header,
+                encoding=choices.encoding,
+                date_format=choices.date_format,
+                time_zone=choices.time_zone,
+                sheet=choices.sheet,
+                variable=choices.variable,
             )
         except ValueError as error:
             raise ValueError(_in_options(str(error))) from error
@@ -91,6 +102,20 @@ def _read(path: Path, choices: Choices, columns: Sequence[str] | None) -> srf.Ob
         if warning.category is UserWarning:
             click.echo(f"jaxsrf: warning: {_in_options(str(warning.message))}", err=True)
     return data
+
+
+def _fills(given: Sequence[str] | None) -> Any:
+    """For every column, or by column if each is written as COLUMN=VALUE."""
+    if not any("=" in fill for fill in given or ()):
+        return given
+    fills: dict[Any, list[str]] = {}
+    for name, equals, value in (fill.rpartition("=") for fill in given or ()):
+        if not equals:
+            raise ValueError(
+                f"--fill-value has {value!r}, but once one names its column, all must."
+            )
+        fills.setdefault(name_or_position(name), []).append(value)
+    return fills
 
 
 def _in_options(message: str) -> str:

@@ -19,7 +19,7 @@ from .._studies.plan import prepare
 from .choices import Choices
 from .models import find_model
 from .records import as_observed_by, read_record
-from .transforms import find_transform
+from .transforms import find_quality_control, find_transform
 from .user_files import run_user_file
 
 
@@ -43,14 +43,13 @@ class Setup:
         """The filter that the options ask for."""
         choices, chosen = self.choices, find_transform(transform)
         noise = choices.model_noise
-        controls = {"k-factor": srf.KFactor(), "reject": srf.Reject(), None: None}
         return srf.EnsembleFilter(
             self.model,
             srf.Rotated(chosen) if choices.rotate else chosen,
             self._with_constants(self.inflation if inflation is None else inflation),
             self.localization if choices.half_width is None else self._on_ring(),
             self.model_noise if noise is None else np.squeeze(noise),
-            quality_control=controls[choices.quality_control],
+            quality_control=find_quality_control(choices.quality_control),
             bounds=self.bounds,
         )
 

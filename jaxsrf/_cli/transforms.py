@@ -22,6 +22,12 @@ TRANSFORMS: dict[str, Callable[[], srf.AbstractTransform]] = {
     "direct": srf.Direct,
     "netf": srf.NETF,
 }
+QUALITY_CONTROLS = {"k-factor": srf.KFactor, "reject": srf.Reject}
+
+
+def find_quality_control(name: str | None) -> srf.AbstractQualityControl | None:
+    """The one that a name stands for."""
+    return None if name is None else QUALITY_CONTROLS[name]()
 
 
 def find_transform(name: str) -> srf.AbstractTransform:

@@ -26,7 +26,7 @@ _LOSSES = {
     "crps": srf.losses.crps,
 }
 
-_HELP = f"""Tune a filter's numbers, starting from those of the options.
+_HELP = f"""Tune a filter's parameters, starting from those of the options.
 
 {SOURCES}
 The default loss needs no truth, so it works on a real record. A filter with no gradient

@@ -1,6 +1,7 @@
 """The kinds of value that options take."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -23,40 +24,26 @@ class Several(click.ParamType):
         return tuple(self.each.convert(x.strip(), param, ctx) for x in value.split(","))
 
 
-class Number(click.ParamType):
-    """A finite number, which may have to be positive."""
+class Number(click.FloatRange):
+    """A number in a range, which is neither infinite nor NaN."""
 
     name = "number"
 
-    def __init__(self, *, positive: bool) -> None:
-        self.positive = positive
-
     def convert(self, value: Any, param: Any, ctx: Any) -> float:
-        try:
-            number = float(value)
-        except ValueError:
-            number = math.nan
-        if not math.isfinite(number) or (self.positive and number <= 0):
-            kind = "positive number" if self.positive else "number"
-            self.fail(f"{value!r} is not a {kind}.", param, ctx)
-        return number
+        if not math.isfinite(number := super().convert(value, param, ctx)):
+            self.fail(f"{value!r} is not a finite number.", param, ctx)
+        return float(number)
 
 
-class Count(click.ParamType):
+class Count(click.IntRange):
     """A whole number in a range."""
 
     name = "count"
 
-    def __init__(self, least: int, most: float = math.inf) -> None:
-        self.least, self.most = least, most
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> int:
-        if not (str(value).isdecimal() and self.least <= int(value) <= self.most):
-            limit = "up" if self.most == math.inf else f"to {self.most}"
-            self.fail(
-                f"{value!r} is not a whole number from {self.least} {limit}.", param, ctx
-            )
-        return int(value)
+def name_or_position(text: str) -> str | int:
+    """A column's name, or its position if it is written as a whole number."""
+    return int(text) if re.fullmatch(r"0|-?[1-9]\d*", str(text)) else text
 
 
 class Assignment(click.ParamType):
@@ -70,6 +57,21 @@ class Assignment(click.ParamType):
             self.fail(f"{value!r} must look like x=1.5 or x=1.5,0.2.", param, ctx)
         numbers = Several(NUMBER, "number").convert(text, param, ctx)
         return name.strip(), numbers if len(numbers) == 2 else numbers[0]
+
+
+class Limits(click.ParamType):
+    """NAME=LOW,HIGH, where either end may be left out."""
+
+    name = "name=low,high"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[str, Any]:
+        name, _, text = value.rpartition("=")
+        if not name or text.count(",") != 1:
+            self.fail(f"{value!r} must look like x=0,1 or x=0, or x=,1.", param, ctx)
+        ends = [
+            NUMBER.convert(x, param, ctx) if x.strip() else None for x in text.split(",")
+        ]
+        return name.strip(), ends
 
 
 class Destination(click.ParamType):
@@ -91,7 +93,10 @@ class Destination(click.ParamType):
         return path
 
 
-NUMBER, POSITIVE = Number(positive=False), Number(positive=True)
+NUMBER, POSITIVE = Number(-math.inf), Number(0, min_open=True)
 POSITIVES, NAMES = Several(POSITIVE, "number"), Several(click.STRING, "name")
+COLUMN = click.types.FuncParamType(name_or_position)
+COLUMN.name = "name"
+COLUMNS = Several(COLUMN, "name")
 COUNT, MEMBERS = Count(1), Count(2, MOST_MEMBERS)
 FIGURE = Destination([".png", ".pdf", ".svg"])

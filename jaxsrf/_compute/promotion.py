@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from .._inputs.arrays import x64_mode
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -15,6 +17,17 @@ def standard_promotion(function: Function) -> Function:
     @functools.wraps(function)
     def wrapped(*args: Any, **options: Any) -> Any:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **options)
+
+    return cast(Function, wrapped)
+
+
+def in_float64(function: Function) -> Function:
+    """Run with float64 at hand, for a function that takes and returns no JAX arrays."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **options: Any) -> Any:
+        with x64_mode(True):
             return function(*args, **options)
 
     return cast(Function, wrapped)

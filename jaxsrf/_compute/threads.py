@@ -29,14 +29,14 @@ def cores() -> int:
 
 def is_on_host(tree: Any) -> bool:
     """Whether these arrays are known, and work on them goes to one CPU device."""
-    if _is_traced(leaves := jax.tree.leaves(tree)):
+    if is_traced(leaves := jax.tree.leaves(tree)):
         return False
     arrays = [x for x in (*leaves, jnp.zeros(())) if isinstance(x, jax.Array)]
     return [d.platform for d in set().union(*(x.devices() for x in arrays))] == ["cpu"]
 
 
-def _is_traced(leaves: Iterable[Any]) -> bool:
-    # Inside `jit` even a new array is a tracer.
+def is_traced(leaves: Iterable[Any]) -> bool:
+    """Whether any of these is a tracer. Inside `jit`, even a new array is one."""
     return any(isinstance(x, jax.core.Tracer) for x in (*leaves, jax.lax.iota(np.int32, 1)))
 
 
@@ -59,7 +59,7 @@ def map_compiled(
     """
     arrays, static = split_arrays((function, *shared))
     traced = _run_batch.trace(static, arrays, batch(starts[0]))
-    if _is_traced([*arrays, *traced.jaxpr.consts]):  # a model may close over a tracer
+    if is_traced([*arrays, *traced.jaxpr.consts]):  # a model may close over a tracer
         return (_run_batch(static, arrays, batch(start)) for start in starts)
     if jax.config.jax_disable_jit:
         return (jax.device_get(_run_batch(static, arrays, batch(x))) for x in starts)

@@ -1,25 +1,23 @@
 """One analysis of an `EnsembleFilter`: inflation, quality control and the kernel."""
 
 import dataclasses
-import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from .._cycle.estimate import StateEstimate
 from .._cycle.state import Cause, EnsembleBelief
-from .._inflation.base import Evidence
+from .._inflation.inflater import Inflater, schemes, unmasked
 from .._kernel.iteration import PLAIN
 from .._kernel.localization import localize
-from .._kernel.neighbourhood import AbstractNeighbourhood
 from .._kernel.statistics import innovation_statistics
 from .._kernel.update import problem_of, update
 from .._observations.innovation import Innovation, centred
 from .._observations.observation import Observation
 from .._random.keys import Stream, fold
-from .._states.ensembles import Layout, member_mean
+from .._states.ensembles import member_mean
 from .._states.place import Place
 from .._states.space import Space
 from .hybrid import blended, blended_increment
@@ -51,7 +49,7 @@ def assimilate(
     near, localization = localize(
         filt.localization, background, raw, observation, belief.localization, space.layout
     )
-    inflater = _Inflater(filt.inflation, space.layout, near, fold(key, Stream.INFLATION))
+    inflater = Inflater(filt.inflation, space.layout, near, fold(key, Stream.INFLATION))
     if any(part.acts_before for part in schemes(filt.inflation)):
         background = inflater.before(background, belief.inflation, raw.present)
         prior = forecast(background)
@@ -106,7 +104,7 @@ def assimilate(
         jnp.isfinite(linear.s).all() & result.solved, Cause.ANALYSIS
     )
     checked = checked.requiring(posterior.cause == 0, posterior.cause, posterior.place)
-    evidence = _unmasked(space.flatten(prior.ensemble)), used.S, used.s, used.present
+    evidence = unmasked(space.flatten(prior.ensemble)), used.S, used.s, used.present
     inflated, inflation = inflater.after(
         space.flatten(posterior.ensemble), belief.inflation, evidence
     )
@@ -153,58 +151,3 @@ def _with_faults(
     place = Place.of(causes == cause, predicted, predicted, "observation")
     member = jnp.where(cause == Cause.PREDICTION.value, place.member, -1)
     return prior.requiring(cause == _NONE, cause, dataclasses.replace(place, member=member))
-
-
-def schemes(inflation: Any) -> tuple[Any, ...]:
-    """A filter's inflation, which is None, one scheme or several, as a tuple."""
-    if inflation is None:
-        return ()
-    return inflation if isinstance(inflation, tuple) else (inflation,)
-
-
-def like_inflation(inflation: Any, carries: list[Any]) -> Any:
-    """The schemes' carries, in the structure of the filter's inflation."""
-    return tuple(carries) if isinstance(inflation, tuple) else next(iter(carries), None)
-
-
-class _Inflater(NamedTuple):
-    """Runs the filter's inflation schemes, on the variables that observations reach."""
-
-    inflation: Any
-    layout: Layout
-    neighbourhood: AbstractNeighbourhood
-    key: PRNGKeyArray | None
-
-    def parts(self, carry: Any) -> list[tuple[Any, Any, PRNGKeyArray | None]]:
-        carries = carry if isinstance(self.inflation, tuple) else (carry,)
-        pairs = zip(schemes(self.inflation), carries, strict=False)
-        return [(part, carry, fold(self.key, i)) for i, (part, carry) in enumerate(pairs)]
-
-    def where_reached(self, present: Array, inflated: Array, original: Array) -> Array:
-        reached = self.neighbourhood.reaches(present, self.layout.size)
-        return jnp.where(reached & ~jnp.isnan(original), inflated, original)
-
-    def before(self, forecast: Array, carry: Any, present: Array) -> Array:
-        for part, own, key in self.parts(carry):
-            if part.acts_before:
-                inflated = part.before(_unmasked(forecast), own, self.layout, key)
-                forecast = self.where_reached(present, inflated, forecast)
-        return forecast
-
-    def after(
-        self, posterior: Array, carry: Any, seen: tuple[Array, Array, Array, Array]
-    ) -> tuple[Array, Any]:
-        local_sum = functools.partial(self.neighbourhood.local_sum, size=self.layout.size)
-        evidence, carries = Evidence(*seen, local_sum), []
-        for part, own, key in self.parts(carry):
-            inflated, own = part.after(
-                _unmasked(posterior), own, evidence, self.layout, key
-            )
-            posterior = self.where_reached(evidence.present, inflated, posterior)
-            carries.append(own)
-        return posterior, like_inflation(self.inflation, carries)
-
-
-def _unmasked(matrix: Array) -> Array:
-    """Zeros for NaN, which would otherwise reach the gradient of a shared factor."""
-    return jnp.where(jnp.isnan(matrix), 0, matrix)

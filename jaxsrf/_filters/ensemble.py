@@ -14,6 +14,7 @@ from .._cycle.estimate import StateEstimate
 from .._cycle.filter import AbstractFilter
 from .._cycle.state import Cause, EnsembleBelief, Failure
 from .._inflation.base import AbstractInflation
+from .._inflation.inflater import like_inflation, schemes
 from .._inflation.multiplicative import Multiplicative
 from .._inputs.arrays import concrete
 from .._inputs.warning import warn
@@ -54,7 +55,7 @@ from ..models._base import Model, advance_member
 from ..models._input import inputs_of
 from ..models._mistakes import as_model, check_is_model
 from ..models._sde import SDEModel
-from .assimilation import assimilate, like_inflation, schemes
+from .assimilation import assimilate
 from .backward import backward_pass
 from .hybrid import Hybrid
 from .window import assimilate_in_window, opened, slid

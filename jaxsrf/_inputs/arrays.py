@@ -124,3 +124,8 @@ def safe_sqrt(value: jax.Array) -> jax.Array:
     """A square root whose derivative at zero is zero instead of infinite."""
     zero = value == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
+
+
+def namespace_of(tree: Any) -> Any:
+    """`jax.numpy` if any of these arrays is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(tree)) else np

@@ -63,7 +63,8 @@ def analysis(
             A variable that is NaN in every member is masked: it stays NaN, and
             observations of it count as missing.
         obs: `(p,)` observed values. NaN means missing.
-        R: their error variances: a scalar, `(p,)`, or a covariance `(p, p)`.
+        R: their error variances: a scalar, `(p,)`, a covariance `(p, p)`, a
+            `BlockCovariance`, a `RelativeError` or a `StudentT`.
         transform: the filter.
         observe: None (every variable), integer indices, a matrix `(p, n)`, or a function
             of one member.

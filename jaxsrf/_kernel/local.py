@@ -80,11 +80,13 @@ class LocalProblems(NamedTuple):
     weigh: Callable[[list[Array]], Array]
     anomalies: Float[Array, "sites rows members"]
     lists: list[Shaped[Array, "sites near"]]  # of neighbours, and then of distances
+    skips_idle: bool = False  # chunks in which no observation has a weight
 
     def increments(self) -> Float[Array, "sites rows members"]:
         """What the analysis adds at each site."""
         common = self.shared, self.weigh
-        return over_sites(_in_chunks, common, self.anomalies, *self.lists)
+        chunked = functools.partial(_in_chunks, skips_idle=self.skips_idle)
+        return over_sites(chunked, common, self.anomalies, *self.lists)
 
     def increments_in_threads(self) -> np.ndarray:
         """The same on every core, outside `jit`. XLA keeps a loop on about one."""
@@ -100,9 +102,9 @@ class LocalProblems(NamedTuple):
 
 
 def _in_block(problems: LocalProblems, size: int, start: Array) -> Array:
-    shared, weigh, anomalies, lists = problems
+    shared, weigh, anomalies, lists, skips_idle = problems
     rows = (lax.dynamic_slice_in_dim(x, start, size) for x in (anomalies, *lists))
-    return _in_chunks((shared, weigh), *rows)
+    return _in_chunks((shared, weigh), *rows, skips_idle=skips_idle)
 
 
 def _site_entries(anomalies: Array, near: Array) -> int:
@@ -181,6 +183,7 @@ def _in_chunks(
     common: tuple[Shared, Any],
     anomalies: Float[Array, "sites rows members"],
     *lists: Shaped[Array, "sites near"],
+    skips_idle: bool,
 ) -> Float[Array, "sites rows members"]:
     sites, site_entries = len(anomalies), _site_entries(anomalies, lists[0])
     analyse = jax.vmap(functools.partial(_at_site, *common))
@@ -189,7 +192,11 @@ def _in_chunks(
 
     def chunk(rows: list[Array]) -> Array:
         own, numbers = rows
-        return analyse(own, *(table[numbers] for table in lists))
+        near, *distances = (table[numbers] for table in lists)
+        if not skips_idle:
+            return analyse(own, near, *distances)
+        is_busy = (common[1](distances) > 0).any()
+        return if_needed(is_busy, lambda _: analyse(own, near, *distances), own * 0)
 
     def in_chunks_of(size: int) -> Array:
         # Padding lets one compiled body serve every chunk. The lists are indexed, which

@@ -42,7 +42,13 @@ def check_localization(localization: Any, transform: AbstractTransform) -> None:
     """Raise unless this is None, or a localization that the transform allows."""
     example = "Localization(state_coords, obs_coords, half_width)"
     check_part("localization", localization, AbstractLocalization, example)
-    if localization is not None and (reason := transform.why_not_local()):
+    if localization is not None:
+        check_is_local(transform)
+
+
+def check_is_local(transform: AbstractTransform) -> None:
+    """Raise unless the transform can solve at each site apart."""
+    if reason := transform.why_not_local():
         raise ValueError(
             f"{type(transform).__name__} cannot be localized: {reason}. Use ETKF(), "
             "Serial(), DEnKF() or Stochastic()."
@@ -60,10 +66,11 @@ def localize(
     """The neighbourhood of one analysis. After this, no code asks whether it is local."""
     if localization is None:
         return Everywhere(), None
-    if observation.R.ndim == 2:
+    if not observation.error.keeps_places:
         raise ValueError(
             "R is a dense covariance, but localization needs independent errors: "
-            "whitening would mix observations from different places. Pass variances."
+            "whitening would mix observations from different places. Pass variances, or "
+            "a BlockCovariance for groups that each lie in one place."
         )
     return localization.neighbourhood(background, innovation.S, observation, carry, layout)
 

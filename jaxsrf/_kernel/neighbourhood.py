@@ -20,6 +20,8 @@ from .application import apply
 from .local import LocalProblems, Shared
 from .weights import Weights, solve
 
+_AS_GIVEN = jax.tree_util.Partial(lambda lists: lists[0])
+
 
 class Update(NamedTuple):
     """The analysed matrices, whether every solve was finite, and any global weights."""
@@ -93,12 +95,14 @@ class Sites(eqx.Module):
         variables: `(sites, count)` those that take each site's solution, padded past the
             last; or None if site i is variable i.
         shares: how much of it each takes, if not all.
+        has_idle: whether long runs of them may see no observation, and are worth skipping.
     """
 
     index: Int[Array, "sites near"]
     distances: list[Float[Array, "sites near"]]
     variables: Int[Array, "sites count"] | None = None
     shares: Float[Array, "sites count"] | None = None
+    has_idle: bool = eqx.field(default=False, static=True)
 
     def gather(self, values: Float[Array, "state ..."]) -> Float[Array, "sites count ..."]:
         """Each site's variables."""
@@ -142,10 +146,23 @@ class Neighbourhood(AbstractNeighbourhood):
         cls, weights: Float[Array, "state obs"], between: Float[Array, "obs obs"]
     ) -> Self:
         """From each observation's weight at each variable, and at each observation."""
-        (n, p), first = weights.shape, jax.tree_util.Partial(lambda lists: lists[0])
+        n, p = weights.shape
         index, others = (jnp.tile(jnp.arange(p), (rows, 1)) for rows in (n, p))
         valid = jnp.all(weights >= 0) & jnp.all(between >= 0)
-        return cls([Sites(index, [weights])], first, (others, between), valid, n)
+        return cls([Sites(index, [weights])], _AS_GIVEN, (others, between), valid, n)
+
+    @classmethod
+    def of_lists(
+        cls,
+        near: tuple[Int[Array, "state near"], Float[Array, "state near"]],
+        between: tuple[Int[Array, "obs near"], Float[Array, "obs near"]],
+    ) -> Self:
+        """The same from a few observations for each: their rising indices, and weights."""
+        index, weights = near
+        order = jnp.argsort(~(weights > 0).any(axis=1))
+        sites = Sites(index[order], [weights[order]], order[:, None], has_idle=True)
+        valid = jnp.all(weights >= 0) & jnp.all(between[1] >= 0)
+        return cls([sites], _AS_GIVEN, between, valid, len(index))
 
     def analyse(
         self, ensembles: Sequence[Array], problem: Problem, transform: Any, key: Any
@@ -161,7 +178,9 @@ class Neighbourhood(AbstractNeighbourhood):
 
         def of(sites: Sites) -> LocalProblems:
             rows = sites.gather(by_variable).reshape(len(sites.index), -1, len(problem.S))
-            return LocalProblems(shared, self.weigh, rows, [sites.index, *sites.distances])
+            lists = [sites.index, *sites.distances]
+            skips = sites.has_idle and not transform.acts_everywhere
+            return LocalProblems(shared, self.weigh, rows, lists, skips)
 
         return list(map(of, self.groups))
 
@@ -208,6 +227,27 @@ class Neighbourhood(AbstractNeighbourhood):
 
         rows = self.between[0], safe_sqrt(self.between[1]), *(x.T for x in own)
         return jax.tree.map(jnp.transpose, lax.map(at_one, rows, batch_size=128))
+
+    def for_fields(self, count: int) -> Self:
+        """The neighbourhood of so many fields at these places, end to end."""
+
+        def repeat(sites: Sites) -> Sites:
+            own = (
+                jnp.arange(self.size)[:, None]
+                if sites.variables is None
+                else sites.variables
+            )
+            each = [own + field * self.size for field in range(count)]
+            return dataclasses.replace(
+                sites,
+                variables=jnp.hstack([jnp.where(own < self.size, x, size) for x in each]),
+                shares=None if sites.shares is None else jnp.tile(sites.shares, count),
+            )
+
+        if count == 1:
+            return self
+        size = count * self.size
+        return dataclasses.replace(self, groups=list(map(repeat, self.groups)), size=size)
 
     def repeated(self, times: int) -> Self:
         """The neighbourhood of these observations at several times, end to end."""

@@ -2,9 +2,8 @@
 
 The eigenvalues lie in [1, u] for a bound u that is cheap to find. A scaled
 Newton–Schulz step multiplies by W = I − γG, where G is the matrix less I. It keeps the
-lower bound at 1 and divides a large u by about six. Once u ≤ 3.5, as it is from the
-start in a filter that tracks, one more step and one fixed polynomial finish the work
-in seven products.
+lower bound at 1 and divides a large u by about six. Once u ≤ 3.5, one more step and one
+fixed polynomial finish the work in seven products.
 
 Every stage is a polynomial in G whose coefficients count as constants. So automatic
 derivatives, of any order and in either mode, are those of the matrix function, and

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._grids.domains import AbstractDomain
 from .._inputs.arrays import as_floats, concrete, first_entry
 from .._parameters.leaves import is_number_list
-from .domains import AbstractDomain
 from .search import Places
 
 

@@ -14,6 +14,8 @@ def coarse_sites(
     coords: np.ndarray, vertical: bool, every: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sites' coordinates; and for each, its variables, padded, and their shares."""
+    if np.isnan(coords).any():
+        raise ValueError("solve_every needs a height for every field. Give each Grid one.")
     axes = [np.unique(column) for column in coords.T]
     if math.prod(map(len, axes)) > _MOST_HOLES * len(coords):
         raise ValueError(

@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._grids.domains import AbstractDomain, Euclidean, Sphere
 from .._inputs.arrays import as_count, as_floats, concrete
 from .._inputs.warning import warn
 from .._kernel.localization import AbstractLocalization
 from .._kernel.neighbourhood import Neighbourhood, Sites
+from .._observations.interpolation import fits
 from .._observations.observation import Observation
+from .._observations.operators import without_scale
 from .._observations.per_time import PerTime
 from .._observations.times import as_times
 from .._parameters.leaves import (
@@ -29,7 +32,7 @@ from .._parameters.leaves import (
 from .._parameters.ranges import Positive
 from .._states.ensembles import Layout, dynamic_part
 from .coordinates import as_coordinates, join_state_coordinates
-from .domains import AbstractDomain, Euclidean, Sphere
+from .gridded import domain_of, grids_in, observed_places, operator_in, state_places
 from .placement import check_placement
 from .tables import Tables, build_tables
 from .tapers import Taper, checked_taper, gaspari_cohn
@@ -43,18 +46,20 @@ class Localization(AbstractLocalization):
     """Taper each observation's influence by its distance from each variable.
 
     Args:
-        state_coords: `(n,)` or `(n, d)`, or a pytree of these that mirrors the state.
-            Variables at one place share one solve. The constants of an `Augmented`
-            state need no coordinates, and then see every observation.
-        obs_coords: `(p,)` or `(p, d)`. For a moving network, `PerTime` of these, with an
-            entry for each of `obs_times`, or else for each cycle since the filter's start.
+        state_coords: a `Grid`, `(n,)` or `(n, d)`, or a pytree of these that mirrors the
+            state. One `Grid` may serve all fields. Variables at one place share one solve.
+            The constants of an `Augmented` state need no coordinates, and then see every
+            observation.
+        obs_coords: the result of `Grid.at`, `(p,)` or `(p, d)`. For a moving network,
+            `PerTime` of these, with an entry for each of `obs_times`, or else for each
+            cycle since the filter's start.
         half_width: weights reach zero at twice this distance.
         domain: `Periodic(period)`, `Sphere()`, an `AbstractDomain` of your own, or None
-            for Euclidean distance.
+            for a grid's own, or else for Euclidean distance.
         max_half_width: the largest half-width that the neighbour lists serve. It
             defaults to `half_width`, and is required when that is traced.
         vertical_half_width: if given, the last coordinate is a height with its own
-            taper, which multiplies the horizontal one.
+            taper, which multiplies the horizontal one. A `Grid` with no height has none.
         max_vertical_half_width: as `max_half_width`, for the height.
         taper: a function of distance / half-width. It is cut off at 2, and defaults to
             that of Gaspari and Cohn (1999).
@@ -71,6 +76,7 @@ class Localization(AbstractLocalization):
     taper: Callable[[Array], Array]
     domain: AbstractDomain = eqx.field(static=True)
     _leaf_sizes: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    _grid_shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     _moving: bool = eqx.field(static=True)
     solve_every: int = eqx.field(static=True)
     half_width: Array = tunable(Positive())
@@ -95,7 +101,8 @@ class Localization(AbstractLocalization):
         solve_every: int = 1,
     ) -> None:
         check_part("domain", domain, AbstractDomain, "Periodic(period) or Sphere()")
-        self.domain = Euclidean() if domain is None else domain
+        grids, vertical = grids_in(state_coords), vertical_half_width is not None
+        self.domain = domain_of(grids, domain) if grids else domain or Euclidean()
         self.half_width, self.vertical_half_width = half_width, vertical_half_width
         self.taper = static_functions(
             gaspari_cohn if taper is None else checked_taper(taper)
@@ -112,12 +119,19 @@ class Localization(AbstractLocalization):
             )
         self._limits = np.array(limits)
 
-        self._moving = isinstance(obs_coords, PerTime)
-        if self._moving:
+        self._grid_shapes = tuple(grid.shape for grid in grids.values())
+        if grids:
+            state = state_places(grids, vertical)
+            self._leaf_sizes = tuple((k, math.prod(x.shape)) for k, x in grids.items())
+        else:
+            state, self._leaf_sizes = join_state_coordinates(state_coords)
+        self._moving = isinstance(without_scale(obs_coords), PerTime)
+        if (interpolation := operator_in(obs_coords)) is not None:
+            observed = observed_places(interpolation, state, vertical)
+        elif self._moving:
             observed = as_coordinates(obs_coords.values, "obs_coords", leading=1)
         else:
             observed = as_coordinates(obs_coords, "obs_coords")[None]
-        state, self._leaf_sizes = join_state_coordinates(state_coords)
         if not observed.size:
             observed = observed.reshape(*observed.shape[:2], state.shape[1])
         if state.shape[1] != observed.shape[2]:
@@ -190,7 +204,8 @@ class Localization(AbstractLocalization):
         carry: None,
         layout: Layout,
     ) -> tuple[Neighbourhood, None]:
-        self._check_fits(observation, layout)
+        self._check_fits(observation)
+        fields = self._fields_served(layout)
         row, listed = self._entry(observation)
         tables = self._tables
         of_sites, observations, reached = jax.tree.map(
@@ -208,9 +223,9 @@ class Localization(AbstractLocalization):
             (observations.indices, taper(observations.distances)),
             valid & listed,
             len(self._coords[0]),
-            reached if len(self._coords[0]) == layout.size else None,
+            reached if fields * len(self._coords[0]) == layout.size else None,
         )
-        return found.repeated(observation.rows), None
+        return found.for_fields(fields).repeated(observation.rows), None
 
     def _entry(self, observation: Observation) -> tuple[Any, Any]:
         """Which network made this observation, and whether there is one."""
@@ -221,7 +236,7 @@ class Localization(AbstractLocalization):
         rounding = 4 * jnp.finfo(gaps.dtype).eps * abs(observation.time)
         return gaps.argmin(), (gaps.min() <= rounding) | ~observation.present.any()
 
-    def _check_fits(self, observation: Observation, layout: Layout) -> None:
+    def _check_fits(self, observation: Observation) -> None:
         count, p = self._coords[1].shape[1], len(observation.values) // observation.rows
         if count != p:
             raise ValueError(f"obs_coords has {count} places but obs has {p} values.")
@@ -230,15 +245,28 @@ class Localization(AbstractLocalization):
                 "analysis_times cannot be used with a moving network, whose places are "
                 "listed by cycle. Give each place a column of its own."
             )
+
+    def _fields_served(self, layout: Layout) -> int:
+        """How often the state repeats the places, as fields that share one grid do."""
         member = jax.tree.unflatten(layout.structure, map(math.prod, layout.shapes))
-        if not any(
-            self._mirrors(_by_path(tree)) for tree in (member, dynamic_part(member))
-        ):
+        own, fields = self._grid_shapes, 1
+        if own and not self._leaf_sizes[0][0]:
+            fields = len(jax.tree.leaves(dynamic_part(member)))
+        elif not any(self._mirrors(_by_path(x)) for x in (member, dynamic_part(member))):
             raise ValueError(
                 f"state_coords has {_in_words(self._leaf_sizes)} places, but the state has "
                 f"{_in_words(_by_path(member))} variables. Give one place for each "
                 "variable, in the structure of one member."
             )
+        for (path, _), found, shape in zip(
+            _by_path(member), layout.shapes, own * fields, strict=False
+        ):
+            if not fits(found, shape):
+                raise ValueError(
+                    f"state{path} has shape {found}, but its Grid has shape {shape}. Give "
+                    "each field a Grid, with the axes in the field's order."
+                )
+        return fields
 
     def _mirrors(self, sizes: tuple[tuple[str, int], ...]) -> bool:
         if len(sizes) == len(self._leaf_sizes) == 1:

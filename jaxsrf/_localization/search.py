@@ -1,10 +1,10 @@
 """Neighbour lists from a k-d tree, built on the host in time linear in the grid."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .domains import AbstractDomain
+from .._grids.domains import AbstractDomain, separation
 
 _QUERY_PAIRS = 2**19  # in one query, which bounds its scratch memory
 _ALIGNMENT = 64  # bytes: on a CPU, JAX reads such an array in place, and copies any other
@@ -12,10 +12,18 @@ _MOST_PAIRS = 2**31 - 1  # positions in the lists are int32
 
 
 class Places(NamedTuple):
-    """Embedded horizontal points, and their heights if there is a vertical."""
+    """Embedded horizontal points, and their heights if there is a vertical.
+
+    A height of NaN is level with every other.
+    """
 
     points: np.ndarray
     heights: np.ndarray | None
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        """Some of them."""
+        heights = None if self.heights is None else self.heights[rows]
+        return type(self)(self.points[rows], heights)
 
 
 class Lists(NamedTuple):
@@ -44,83 +52,94 @@ def group_into_sites(places: Places) -> tuple[Places, np.ndarray | None]:
     variables = padded_rows(
         np.bincount(np.cumsum(starts) - 1), order.astype(np.int32), len(keys)
     )
-    first = variables[:, 0]
-    return Places(points[first], None if heights is None else heights[first]), variables
+    return places.take(variables[:, 0]), variables
 
 
-def _search(
-    places: Places, observed: Places, domain: AbstractDomain, reach: float, depth: float
-) -> tuple[Any, np.ndarray, float]:
-    """A tree of the observations, the points to ask it about, and the radius."""
-    from scipy.spatial import KDTree  # slow to import, and needed only here
+class Search:
+    """Finds the observations within `reach` across, and `depth` up or down, of a place."""
 
-    box, radius = domain.box(places.points.shape[1]), domain.to_chord(reach)
-    if places.heights is None or observed.heights is None or radius == np.inf:
-        return KDTree(observed.points, boxsize=box), places.points, radius
-    # With heights scaled to match, a ball holds the cylinder that is in reach.
-    points = np.column_stack([places.points, places.heights * (radius / depth)])
-    targets = np.column_stack([observed.points, observed.heights * (radius / depth)])
-    tree = KDTree(targets, boxsize=None if box is None else np.append(box, 0))
-    return tree, points, radius * np.sqrt(2)
+    def __init__(
+        self, observed: Places, domain: AbstractDomain, reach: float, depth: float
+    ) -> None:
+        self._observed, self._domain = observed, domain
+        self._reach, self._depth = reach, depth
+        self._box = domain.box(observed.points.shape[1])
+        self._radius = domain.to_chord(reach)
+        self._trees: dict[bool, Any] = {}
 
+    def _query(self, places: Places) -> tuple[Any, np.ndarray, float]:
+        """A tree of the observations, the points to ask it about, and the radius."""
+        from scipy.spatial import KDTree  # slow to import, and needed only here
 
-def count_neighbours(places: Places, observed: Places, *search: Any) -> np.ndarray:
-    """For each place, at least the number that `find_neighbours` would list."""
-    if not len(observed.points):
-        return np.zeros(len(places.points), int)
-    tree, points, bound = _search(places, observed, *search)
-    return np.asarray(tree.query_ball_point(points, bound, return_length=True))
-
-
-def find_neighbours(
-    places: Places,
-    observed: Places,
-    domain: AbstractDomain,
-    reach: float,
-    depth: float,
-    most: int | None = None,
-) -> Lists:
-    """The observations within `reach` across and `depth` up or down of each place."""
-    count, dimensions = places.points.shape
-    directions = 1 if places.heights is None else 2
-    if not len(observed.points):
-        return Lists(np.zeros((count, 0), np.int32), [np.zeros((count, 0))] * directions)
-    box, radius = domain.box(dimensions), domain.to_chord(reach)
-    tree, points, bound = _search(places, observed, domain, reach, depth)
-    if most is None:
-        most = count_neighbours(places, observed, domain, reach, depth).max()
-    most = max(1, int(most))
-    if count * most > _MOST_PAIRS:
-        raise ValueError(
-            f"A half-width of {reach / 2} puts up to {most} observations near each of "
-            f"{count} places, which is too many to list. Use a smaller half-width."
+        box, radius, both = self._box, self._radius, (places, self._observed)
+        heights = [x.heights for x in both if x.heights is not None]
+        upright = (
+            bool(heights) and radius < np.inf and not np.isnan(np.hstack(heights)).any()
         )
 
-    def block(rows: slice) -> list[np.ndarray]:
-        chord, index = tree.query(
-            points[rows], range(1, most + 1), distance_upper_bound=bound
-        )
-        found = np.isfinite(chord)
-        index = np.where(found, index, 0).astype(np.int32)
-        gaps = []
-        if places.heights is not None and observed.heights is not None:
-            chord = _chord(places.points[rows, None], observed.points[index], box)
-            gaps = [np.abs(places.heights[rows, None] - observed.heights[index])]
-            found &= (chord < radius) & (gaps[0] < depth)
-        order = np.argsort(np.where(found, index, tree.n), axis=1)
-        columns = index, domain.from_chord(chord), *gaps
-        return [np.take_along_axis(np.where(found, x, -1), order, 1) for x in columns]
+        def points(own: Places) -> np.ndarray:
+            if own.heights is None or not upright:
+                return own.points
+            # With heights scaled to match, a ball holds the cylinder that is in reach.
+            return np.column_stack([own.points, own.heights * (radius / self._depth)])
 
-    dtypes = np.int32, *[np.float64] * directions
-    tables = [_aligned_table(count, most, dtype) for dtype in dtypes]
-    step = max(1, _QUERY_PAIRS // most)
-    for start in range(0, count, step):
-        rows = slice(start, start + step)
-        for table, values in zip(tables, block(rows), strict=True):
-            table[rows] = values
-    width = max(1, int((tables[0].max(axis=0) >= 0).sum()))
-    index, *distances = (np.ascontiguousarray(table[:, :width]) for table in tables)
-    return Lists(np.maximum(index, 0, out=index), distances)
+        if upright not in self._trees:
+            box = np.append(box, 0) if upright and box is not None else box
+            self._trees[upright] = KDTree(points(self._observed), boxsize=box)
+        return self._trees[upright], points(places), radius * np.sqrt(1 + upright)
+
+    def counts(self, places: Places) -> np.ndarray:
+        """For each place, at least the number that `lists` would find."""
+        if not len(self._observed.points):
+            return np.zeros(len(places.points), int)
+        tree, points, bound = self._query(places)
+        return np.asarray(tree.query_ball_point(points, bound, return_length=True))
+
+    def lists(self, places: Places, most: int | None = None) -> Lists:
+        """The lists. `most` is the largest of the `counts`, if that is known."""
+        observed, count = self._observed, len(places.points)
+        directions = 1 if places.heights is None else 2
+        if not len(observed.points):
+            return Lists(
+                np.zeros((count, 0), np.int32), [np.zeros((count, 0))] * directions
+            )
+        tree, points, bound = self._query(places)
+        most = max(1, int(self.counts(places).max() if most is None else most))
+        if count * most > _MOST_PAIRS:
+            raise ValueError(
+                f"A half-width of {self._reach / 2} puts up to {most} observations near "
+                f"each of {count} places, which is too many to list. Use a smaller "
+                "half-width."
+            )
+
+        def block(rows: slice) -> list[np.ndarray]:
+            chord, index = tree.query(
+                points[rows], range(1, most + 1), distance_upper_bound=bound
+            )
+            found = np.isfinite(chord)
+            index = np.where(found, index, 0).astype(np.int32)
+            gaps = []
+            if places.heights is not None and observed.heights is not None:
+                ends = places.points[rows, None], observed.points[index]
+                chord = np.linalg.norm(separation(*ends, self._box), axis=-1)
+                gaps = [
+                    np.fmax(abs(places.heights[rows, None] - observed.heights[index]), 0)
+                ]
+                found &= (chord < self._radius) & (gaps[0] < self._depth)
+            order = np.argsort(np.where(found, index, tree.n), axis=1)
+            columns = index, self._domain.from_chord(chord), *gaps
+            return [np.take_along_axis(np.where(found, x, -1), order, 1) for x in columns]
+
+        dtypes = np.int32, *[np.float64] * directions
+        tables = [_aligned_table(count, most, dtype) for dtype in dtypes]
+        step = max(1, _QUERY_PAIRS // most)
+        for start in range(0, count, step):
+            rows = slice(start, start + step)
+            for table, values in zip(tables, block(rows), strict=True):
+                table[rows] = values
+        width = max(1, int((tables[0].max(axis=0) >= 0).sum()))
+        index, *distances = (np.ascontiguousarray(table[:, :width]) for table in tables)
+        return Lists(np.maximum(index, 0, out=index), distances)
 
 
 def listed_observations(lists: Lists, count: int) -> np.ndarray:
@@ -149,13 +168,6 @@ def _aligned_table(rows: int, columns: int, dtype: type) -> np.ndarray:
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(rows, columns)
-
-
-def _chord(a: np.ndarray, b: np.ndarray, box: np.ndarray | None) -> np.ndarray:
-    gap = np.abs(a - b)
-    if box is not None:
-        gap = np.where(box > 0, np.minimum(gap, box - gap), gap)
-    return np.linalg.norm(gap, axis=-1)
 
 
 def padded_rows(lengths: np.ndarray, values: np.ndarray, fill: int) -> np.ndarray:

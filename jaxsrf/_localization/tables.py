@@ -5,14 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._grids.domains import AbstractDomain
 from .coordinates import to_places
-from .domains import AbstractDomain
 from .interpolation import coarse_sites
 from .search import (
     Lists,
-    Places,
-    count_neighbours,
-    find_neighbours,
+    Search,
     group_into_sites,
     listed_observations,
     pad_to_widest,
@@ -39,7 +37,7 @@ def build_tables(
     every: int,
 ) -> Tables:
     """From the coordinates of the variables and of each network, and the half-widths."""
-    vertical, search = len(limits) == 2, (domain, 2 * limits[0], 2 * limits[-1])
+    vertical = len(limits) == 2
     networks = [to_places(coords, "obs_coords", domain, vertical) for coords in observed]
     sites, shares = to_places(state, "state_coords", domain, vertical), None
     if every == 1:
@@ -47,19 +45,17 @@ def build_tables(
     else:
         coords, variables, shares = coarse_sites(state, vertical, every)
         sites = to_places(coords, "state_coords", domain, vertical)
-    counts = np.max(
-        [count_neighbours(sites, places, *search) for places in networks], axis=0
-    )
+    searches = [Search(x, domain, 2 * limits[0], 2 * limits[-1]) for x in networks]
+    counts = np.max([search.counts(sites) for search in searches], axis=0)
     groups: list[Any] = _by_crowding(counts, np.arange(len(counts)))
     if len(groups) == 1:
         groups = [slice(None)]
     elif variables is None:
         variables = np.arange(len(counts), dtype=np.int32)[:, None]
-
-    def lists(rows: Any, places: Places) -> Lists:
-        return find_neighbours(_take(sites, rows), places, *search, counts[rows].max())
-
-    of_sites = [[lists(rows, places) for rows in groups] for places in networks]
+    of_sites = [
+        [search.lists(sites.take(rows), counts[rows].max()) for rows in groups]
+        for search in searches
+    ]
     count = observed.shape[1]
     reached = np.array(
         [np.any([listed_observations(x, count) for x in own], 0) for own in of_sites]
@@ -67,7 +63,7 @@ def build_tables(
     return Tables(
         jax.tree.map(_stack, *of_sites),
         [_take((variables, shares), rows) for rows in groups],
-        jax.tree.map(_stack, *(find_neighbours(x, x, *search) for x in networks)),
+        jax.tree.map(_stack, *map(Search.lists, searches, networks)),
         None if reached.all() else reached,
     )
 

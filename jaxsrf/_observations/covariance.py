@@ -8,6 +8,7 @@ from jax.typing import DTypeLike
 
 from .._inputs.arrays import as_floats, concrete, first_entry
 from .._parameters.leaves import cast_leaves, check_leaves, fixed
+from .blocks import BlockCovariance
 from .distributions import AbstractErrorDistribution
 from .operators import LogScale
 from .per_time import PerTime, at_row
@@ -47,8 +48,8 @@ class RelativeError(eqx.Module):
         return (self.fraction * abs(values) + self.floor) ** 2
 
 
-#: The forms of R that are not arrays. Their errors are independent.
-ErrorLaw = RelativeError | AbstractErrorDistribution
+#: The forms of R that are not arrays.
+ErrorLaw = RelativeError | AbstractErrorDistribution | BlockCovariance
 
 
 def R_ndim(R: Any) -> int:
@@ -92,6 +93,8 @@ def as_covariance(
         check_leaves(R)  # again, since a sweep may have changed it
         R.__check_init__()
         _check_shape(np.shape(R.variance), values.shape[-1], name)
+    if isinstance(R, BlockCovariance):
+        _check_blocks(R, values, name)
     if isinstance(R, ErrorLaw):
         return R if dtype is None else cast_leaves(R, dtype)
     per_time = isinstance(R, PerTime)
@@ -136,6 +139,24 @@ def _check_relative(R: RelativeError, values: Any, name: str, observe: Any) -> N
                 f"{first_entry('The value', np.asarray(values), bad)}, so its "
                 "RelativeError is zero. Give that a floor."
             )
+
+
+def _check_blocks(R: BlockCovariance, values: Any, name: str) -> None:
+    if R._count != values.shape[-1] or R.variances.ndim > 1:
+        raise ValueError(
+            f"R has variances of shape {R.variances.shape} and {R._count} group labels, "
+            f"but {name} has {values.shape[-1]} values, and each needs one."
+        )
+    as_covariance(R.variances, values, None, name)
+    index, known = concrete(R._index), concrete(R.correlation)
+    if index is not None and known is not None:
+        matrices = np.asarray(R._matrices())
+        bad = (index >= 0) & ~(abs(np.diagonal(matrices, 0, 1, 2) - 1) < SYMMETRY_TOLERANCE)
+        if bad.any():
+            raise ValueError(
+                f"R's correlation must have ones on its diagonal, but is {known}."
+            )
+        _check_dense(matrices, index >= 0)
 
 
 def _check_shape(shape: tuple[int, ...], p: int, name: str) -> None:

@@ -4,17 +4,18 @@ import abc
 import dataclasses
 import itertools
 import math
-from typing import Any, NamedTuple, Self, final
+from typing import Any, ClassVar, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._compute.loops import if_needed, select
 from .._linalg.lapack import cholesky
 from .._linalg.products import dot
 from .._random.normals import normals
+from .blocks import BlockCovariance, symmetric_inverse_root
 from .covariance import SYMMETRY_TOLERANCE, RelativeError
 from .distributions import AbstractErrorDistribution
 
@@ -24,6 +25,8 @@ class AbstractCovariance(eqx.Module):
 
     #: The shape of the whitened errors, or None for a Gaussian.
     distribution: AbstractErrorDistribution | None = eqx.field(default=None, kw_only=True)
+    #: Whether a whitened observation still lies where it was made, as localization needs.
+    keeps_places: ClassVar[bool] = True
 
     def log_density(self, errors: Float[Array, " obs"], present: Array) -> Float[Array, ""]:
         """That of the errors that are present, or NaN if R is not a covariance."""
@@ -159,6 +162,7 @@ class Correlated(AbstractCovariance):
     scale: Float[Array, " obs"]  # of the standard deviations
     present: Bool[Array, " obs"]
     known: _Cholesky | None = None
+    keeps_places: ClassVar[bool] = False
 
     @classmethod
     def of(cls, matrix: Array, usual: Bool[Array, " obs"] | None = None) -> Self:
@@ -209,6 +213,62 @@ class Correlated(AbstractCovariance):
         return type(self).of(jax.scipy.linalg.block_diag(*self.R))
 
 
+@final
+class Grouped(AbstractCovariance):
+    """Variances, and a correlation matrix for each group."""
+
+    diagonal: Float[Array, " obs"]
+    correlations: Float[Array, "groups size size"]
+    index: Int[Array, "groups size"]  # padded with -1
+
+    def _blocks(self) -> tuple[Array, Array]:
+        """The index, padded past the end, and the correlations without the padding's."""
+        index = jnp.where(self.index < 0, len(self.diagonal), self.index)
+        return index, _only(self.correlations, self.index >= 0)
+
+    def _times(self, matrices: Array, x: Float[Array, "... obs"]) -> Array:
+        index = self._blocks()[0]
+        grouped = jnp.take(x, index, axis=-1, mode="fill", fill_value=0)
+        mixed = jnp.einsum("gij,...gj->...gi", matrices, grouped, precision="highest")
+        return x.at[..., index].set(mixed, mode="drop")
+
+    @property
+    def R(self) -> Array:
+        deviations, identity = (
+            jnp.sqrt(self.diagonal),
+            jnp.diag(jnp.ones_like(self.diagonal)),
+        )
+        return self._times(self._blocks()[1], identity) * jnp.outer(deviations, deviations)
+
+    @property
+    def variances(self) -> Array:
+        return self.diagonal
+
+    def scaled(self, factor: Array) -> Self:
+        return dataclasses.replace(self, diagonal=self.diagonal * factor)
+
+    def only(self, present: Array) -> Self:
+        index = jnp.where(present[self.index], self.index, -1)
+        return type(self)(jnp.where(present, self.diagonal, 1), self.correlations, index)
+
+    def whiten(self, *arrays: Array) -> tuple[list[Array], Array, Array]:
+        roots, log_dets = jax.vmap(symmetric_inverse_root)(self._blocks()[1])
+        valid, scale = jnp.isfinite(roots).all(), 1 / jnp.sqrt(self.diagonal)
+        whitened = [self._times(jnp.where(valid, roots, 0), x * scale) for x in arrays]
+        log_det = jnp.where(valid, log_dets.sum(), 0) + jnp.sum(jnp.log(self.diagonal))
+        return whitened, log_det, valid
+
+    def colour(self, normals: Array) -> Array:
+        L = jax.vmap(cholesky)(self._blocks()[1])[0]
+        return self._times(L, normals) * jnp.sqrt(self.diagonal)
+
+    def joined(self) -> Self:
+        times, count = self.diagonal.shape
+        starts = count * jnp.arange(times, dtype=self.index.dtype)[:, None, None]
+        index = jnp.where(self.index < 0, -1, self.index + starts)
+        return type(self)(*map(jnp.concatenate, (self.diagonal, self.correlations, index)))
+
+
 def factorized(R: Any, usual: Bool[Array, " obs"]) -> Any:
     """A record's R, factorized if it is the same at all times."""
     if not eqx.is_array(R):
@@ -220,7 +280,10 @@ def factorized(R: Any, usual: Bool[Array, " obs"]) -> Any:
 
 
 def covariance_of(R: Any, values: Float[Array, " obs"]) -> AbstractCovariance:
-    """From a checked scalar, vector, matrix, `RelativeError` or distribution."""
+    """From a checked scalar, vector, matrix, or any `ErrorLaw`."""
+    if isinstance(R, BlockCovariance):
+        variances = jnp.broadcast_to(R.variances, values.shape)
+        return Grouped(variances, jnp.asarray(R._matrices()), jnp.asarray(R._index))
     if isinstance(R, RelativeError):
         return Independent(R.variances(jnp.where(jnp.isnan(values), 1, values)), R)
     if isinstance(R, AbstractErrorDistribution):

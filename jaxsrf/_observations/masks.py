@@ -1,4 +1,4 @@
-"""Catch an observation function that lets a masked variable spoil its predictions."""
+"""Report the observations that a masked variable takes away."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 from .._inputs.arrays import concrete
 from .._inputs.warning import warn
 from .._states.ensembles import Ensemble
+from .interpolation import Interpolation
 
 
 def warn_if_mask_spreads(observe: Callable[[Any], Any], ensemble: Ensemble) -> None:
@@ -38,4 +39,19 @@ def warn_if_mask_spreads(observe: Callable[[Any], Any], ensemble: Ensemble) -> N
             "count as missing. The state has masked (NaN) variables, and 0 × NaN is NaN. "
             "Pass indices or the matrix itself, or apply jnp.nan_to_num to the member "
             "inside observe."
+        )
+
+
+def warn_if_on_land(observe: Interpolation, fields: Ensemble) -> None:
+    """Warn of places within the grid that a concrete mask leaves without a value."""
+    leaves = jax.tree.leaves((observe, fields))
+    if not all(eqx.is_array(x) and concrete(x) is not None for x in leaves):
+        return
+    member = jax.tree.map(lambda leaf: np.asarray(leaf)[0], fields)
+    with jax.ensure_compile_time_eval():
+        lost = np.asarray(jnp.isnan(observe(member)) & observe.inside)
+    if lost.any():
+        warn(
+            f"{lost.sum()} of {lost.size} places lie where the field is masked (NaN), and "
+            f"so are left out. The first is observation {np.argwhere(lost)[0, -1]}."
         )

@@ -18,6 +18,7 @@ from .._states.ensembles import Ensemble, Layout, State, member_count
 from .._states.view import View, in_view
 from .covariance import as_covariance, as_obs
 from .errors import AbstractCovariance, covariance_of
+from .interpolation import Interpolation
 from .operators import (
     AbstractScale,
     Angular,
@@ -69,6 +70,8 @@ class Observation(eqx.Module):
     ) -> Self:
         """From checked arguments, in natural units."""
         obs, period = jnp.asarray(obs), None
+        if isinstance(operator := without_scale(observe), Interpolation):
+            obs = jnp.where(operator.inside, obs, jnp.nan)
         values, error = to_error_scale(observe, obs), covariance_of(R, obs)
         if predicted is not None:
             predicted = to_error_scale(observe, jnp.asarray(predicted))
@@ -95,9 +98,10 @@ class Observation(eqx.Module):
 
     @property
     def is_linear(self) -> bool:
-        """Whether `observe` is known to be linear: None, indices or a matrix."""
+        """Whether `observe` is known to be linear: anything but a function."""
         is_array = self.observe is None or hasattr(self.observe, "ndim")
-        return is_array and self.period is None and self._before is None
+        is_sum = is_array or isinstance(self.observe, Interpolation)
+        return is_sum and self.period is None and self._before is None
 
     @property
     def is_gaussian(self) -> bool:

@@ -1,4 +1,4 @@
-"""Observation operators: the identity, indices, a dense or sparse matrix, or a function."""
+"""Observation operators: the identity, indices, a matrix, a grid's or a function."""
 
 import math
 from typing import Any, final
@@ -16,7 +16,8 @@ from .._linalg.products import dot
 from .._parameters.leaves import fixed
 from .._states.ensembles import Ensemble, dynamic_part, member_count
 from .._states.view import View, in_view
-from .masks import warn_if_mask_spreads
+from .interpolation import Interpolation
+from .masks import warn_if_mask_spreads, warn_if_on_land
 from .per_time import PerTime, at_row
 
 
@@ -158,6 +159,8 @@ def check_operator(
     """Raise unless `observe` takes these members to p values. Returns their number."""
     observe = without_scale(observe)
     first = at_row(observe, 0)
+    if isinstance(first, Interpolation):
+        ensemble = dynamic_part(in_view(view, ensemble))
     if callable(first):
         count, source = _function_size(first, ensemble), "observe returns"
     else:
@@ -169,7 +172,9 @@ def check_operator(
             f"obs has {p} values, but {source} {count}.{hint} An ensemble is "
             "(members, state), and observe must give one value for each observation."
         )
-    if callable(first):
+    if isinstance(first, Interpolation):
+        warn_if_on_land(observe.values if isinstance(observe, PerTime) else first, ensemble)
+    elif callable(first):
         warn_if_mask_spreads(lambda member: _call(first, member), ensemble)
     return count
 
@@ -224,6 +229,8 @@ def predict(
 ) -> Float[Array, "members obs"]:
     """What each member predicts in natural units. Only a function sees beyond the view."""
     observe = without_scale(observe)
+    if isinstance(observe, Interpolation):
+        return jax.vmap(observe)(dynamic_part(in_view(view, ensemble))).astype(dtype)
     if callable(observe):
         return jax.vmap(lambda member: _call(observe, member))(ensemble).astype(dtype)
     (leaf,) = jax.tree.leaves(dynamic_part(in_view(view, ensemble)))

@@ -16,6 +16,7 @@ from .._inputs.arrays import ENABLE_X64, as_count, as_floats, as_numbers, concre
 from .._parameters.leaves import cast_leaves, is_number_list
 from .._states.ensembles import Ensemble, Layout
 from .._states.view import View, in_view
+from .blocks import BlockCovariance
 from .covariance import as_covariance, check_not_infinite
 from .errors import factorized
 from .long_form import pad_long_form
@@ -40,7 +41,7 @@ class Observations(eqx.Module):
         times: `(T,)`, in the model's unit of time.
         values: `(T, p)`. NaN means missing.
         R: error variances: a scalar, `(p,)` or `(p, p)`, or `PerTime` of these; a
-            `RelativeError`; or a distribution, such as `StudentT`.
+            `RelativeError`; a `BlockCovariance`; or a distribution, such as `StudentT`.
         observe: None (every variable), integer indices, a matrix `(p, n)`, which may be
             sparse, or a function of one member; or `PerTime`, `LogScale` or `Angular` of
             these.
@@ -250,8 +251,9 @@ class Rows(eqx.Module):
                 "The record's times are too far from zero for float32 to keep their "
                 f"intervals. Count time from its start, or run {ENABLE_X64} first."
             )
-        # `eqx.tree_at` may have put a bare integer here.
-        R = jax.tree.map(lambda x: as_floats(x, "R"), data.R, is_leaf=is_number_list)
+        R = data.R
+        if not isinstance(R, BlockCovariance):  # `eqx.tree_at` may have put an integer here
+            R = jax.tree.map(lambda x: as_floats(x, "R"), R, is_leaf=is_number_list)
         return cls(times, *cast_leaves((data.values, R, data.observe), dtype), data.use)
 
     @property

@@ -126,8 +126,8 @@ class Run(Tabular, eqx.Module):
         state: the final state, from which a run or a forecast can go on.
         innovations: each time's `Innovations`.
         analysis_residual: `(T, p)` observation less the filter's mean analysed prediction.
-        obs_weight: `(T, p)` quality control's weights: 1 for full trust, 0 if rejected,
-            and NaN if missing.
+        obs_weight: `(T, p)` quality control's weights: 1 for full trust, 0 if rejected
+            or withheld, and NaN if missing.
         ensembles: `(T, members, ...)` the analysis members.
         levels: the levels of the quantiles.
         quantiles: `(T, levels, ...)` of the state.

@@ -78,17 +78,21 @@ def _as_damage() -> Iterator[None]:
     """zipfile and numpy each have many ways to say that bytes make no sense."""
     try:
         yield
-    except (zipfile.BadZipFile, EOFError, OSError, RuntimeError, ValueError) as error:
+    except (
+        zipfile.BadZipFile,
+        EOFError,
+        MemoryError,
+        OSError,
+        RuntimeError,
+        ValueError,
+    ) as error:
         raise DamageError(error) from None
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    # With nothing compressed and no shape believed, memory is bounded by the file's size.
+    # With nothing compressed, the memory that is filled is bounded by the file's size.
     if archive.getinfo(name).compress_type != zipfile.ZIP_STORED:
         raise DamageError(f"{name} is compressed")
     with _as_damage():
-        raw = archive.read(name)  # which checks its CRC
-        stream = io.BytesIO(raw)
-        np.lib.format.read_magic(stream)
-        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
-        return np.frombuffer(raw, dtype, offset=stream.tell()).reshape(shape).copy()
+        array: np.ndarray = np.load(io.BytesIO(archive.read(name)))  # which checks its CRC
+    return array

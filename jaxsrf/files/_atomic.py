@@ -29,6 +29,12 @@ def check_writable(path: PathLike) -> Path:
     return target
 
 
+def flush(path: Path) -> None:
+    """Do this before a rename, or a power cut could leave the name on unwritten data."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
 @contextlib.contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """A temporary path with the same suffix, which replaces `path` on success."""
@@ -37,9 +43,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     temporary = target.with_name(name)
     try:
         yield temporary
-        # Otherwise a power cut could leave the new name on data that never reached disk.
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
+        flush(temporary)
         if target.exists():
             shutil.copymode(target, temporary)
         temporary.replace(target)

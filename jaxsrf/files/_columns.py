@@ -22,14 +22,60 @@ class Column(NamedTuple):
     name: str
     cells: np.ndarray
     place: Callable[[int], str]
+    is_utc: bool = False
 
-    def fault(self, row: int, problem: str) -> ValueError:
+    def fault(self, row: int | np.integer, problem: str) -> ValueError:
         """An error that points at one cell and quotes it."""
         cell = str(self.cells[row])
         cell = cell if len(cell) <= 40 else cell[:37] + "..."
         return ValueError(
             f"{self.place(int(row))}, column {self.name!r}: {cell!r} {problem}"
         )
+
+
+class Table(NamedTuple):
+    """Columns of one length. `named` is False if their names are only positions."""
+
+    source: str
+    columns: list[Column]
+    named: bool = True
+    separator: str | None = None
+
+
+class Choices(NamedTuple):
+    """The arguments of `read_observations` that say what to read, and how it is spelled."""
+
+    time: Any = None
+    columns: Any = None
+    time_unit: str | None = None
+    origin: Any = None
+    fill_value: Any = None
+    decimal: str | None = None
+    day_first: bool | None = None
+    header: int | None = None
+    encoding: str | None = None
+    date_format: str | None = None
+    time_zone: str | int | None = None
+    sheet: str | int | None = None
+    variable: str | int | None = None
+
+
+class Picked(NamedTuple):
+    """A source's times (numbers, dates or durations), and its columns of float64.
+
+    In long form, `labels` says what each row measures.
+    """
+
+    time: Column
+    times: np.ndarray
+    columns: list[Column]
+    named: bool = True
+    labels: Column | None = None
+
+
+def text_cells(series: Any) -> np.ndarray:
+    """A pandas Series as stripped text, which is empty where it is missing."""
+    return np.strings.strip(series.to_numpy(object, na_value="").astype(TEXT))
 
 
 def folded(name: object) -> str:
@@ -51,7 +97,11 @@ def as_names(names: Any, argument: str) -> list[Any]:
 
 
 def find(
-    names: Sequence[str], wanted: Sequence[Any], argument: str, source: str
+    names: Sequence[str],
+    wanted: Sequence[Any],
+    argument: str,
+    source: str,
+    advice: str = "",
 ) -> list[int]:
     """The position of each wanted column, given as a name in any case or as a position."""
     positions: dict[str, list[int]] = {}
@@ -78,7 +128,8 @@ def find(
             listed = ", ".join(map(repr, names[:_MOST_LISTED]))
             more = ", ..." if len(names) > _MOST_LISTED else ""
             raise ValueError(
-                f"{argument} names {name!r}, but {source} has {listed}{more}.{hint}"
+                f"{argument} names {name!r}, but {source} has "
+                f"{listed}{more}.{hint or advice}"
             )
         return found[0]
 

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from .._calibration.fit import Fit
 from .._cycle.state import Cause
 from .._inputs.extras import import_extra
 from .._observations.record import Observations
@@ -21,12 +22,13 @@ from .._studies.benchmark import Benchmark
 from .._studies.study import Study
 from .._studies.sweep import Sweep
 from ._coordinates import Parts, Series, as_labels, level_coordinate, time_coordinates
+from ._fits import of_fit
 from ._grids import of_benchmark, of_sweep, on_grid
 from ._hindcasts import OF_HINDCAST_SERIES, of_hindcast, of_hindcast_series
 
 FORMAT_VERSION = 1
 Result: TypeAlias = (
-    Run | Forecast | KalmanRun | Study | Sweep | Benchmark | Hindcast | HindcastSeries
+    Run | Forecast | KalmanRun | Study | Sweep | Benchmark | Hindcast | HindcastSeries | Fit
 )
 
 _OF_STATE = {
@@ -57,6 +59,8 @@ _INNER_AXES = {"quantiles": "level", "ensembles": "member"}
 
 def axes_of(name: str, outer: str, count: int) -> tuple[str, ...]:
     """A variable's axes. They follow from its name, so that CSV can omit them."""
+    if outer == "member":
+        return (outer, "observation" if "predicted" in name else "variable")[:count]
     if outer == "lead":
         return outer, "observation"
     if name in OF_HINDCAST_SERIES:
@@ -81,7 +85,7 @@ def to_dataset(
     *,
     names: Sequence[str] | None = None,
 ) -> Any:
-    """A run, forecast, study, sweep, benchmark or hindcast as an `xarray.Dataset`.
+    """A run, forecast, study, sweep, benchmark, hindcast or fit as an `xarray.Dataset`.
 
     Args:
         result: what to convert. Its series keep their names, such as `dataset["mean"]`.
@@ -93,13 +97,15 @@ def to_dataset(
     xarray = import_extra("xarray", "files")
     if not isinstance(result, Result):
         raise TypeError(
-            "result must be a Run, Forecast, Study, Sweep, Benchmark or Hindcast, but is a "
-            f"{type(result).__name__}."
+            "result must be a Run, Forecast, Study, Sweep, Benchmark, Hindcast or Fit, but "
+            f"is a {type(result).__name__}."
         )
     if not isinstance(data, Observations | None):
         raise TypeError(
             f"data must be Observations or None, but is a {type(data).__name__}."
         )
+    if isinstance(result, Fit):
+        return xarray.Dataset(*of_fit(result, data, names)).assign_attrs(_provenance())
     if names is not None and not isinstance(result, Run | Forecast | KalmanRun):
         raise ValueError(
             f"names labels a state's variables, but a {type(result).__name__} has only "

@@ -1,286 +1,159 @@
-"""Dates and times of day as people spell them."""
+"""Dates and times of day in text, and the doubt in the order of their parts."""
 
+import contextlib
 import datetime
 import functools
 import itertools
 import re
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from .._inputs.warning import warn
 from ._columns import Column
 
-_MONTH_NAMES = (
-    "january", "february", "march", "april", "may", "june", "july", "august", "september",
-    "october", "november", "december",
-)  # fmt: skip
-_DAY_NAMES = "monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"
-_MONTHS = {
-    name[:length]: number
-    for number, name in enumerate(_MONTH_NAMES, 1)
-    for length in (3, 4, None)
-}
-_FILLERS = {name[:length] for name in _DAY_NAMES for length in (3, 4, 5, None)}
-_FILLERS |= {"t", "at", "of", "st", "nd", "rd", "th", "年", "月", "日"}
-
-_CLOCK = re.compile(
-    r"(?<![\d:])(\d\d?):(\d\d?)(?::(\d\d?)([.,]\d+)?)?(?![\d:])\s*(?:([ap])\.?m\b\.?)?\s*"
+MONTH = r"(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]{0,6}"
+_FILLER = (
+    r"(?<![a-z])(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}|t|at|of|st|nd|rd|th)(?![a-z])"
+)
+#: What looks like a date or a clock, whether or not it can be read as one.
+DATE = re.compile(
+    r"(?=.*\d)(?=.*(?:\d[-/.]\d\d?[-/.]\d|^\d{4}[-/]?w|^\d{4}[-/]\d|^\d\d?[-/]\d{4}|\d:\d\d"
+    rf"|\d{{8}}[t ]\d|年|{MONTH}))'?(?:{MONTH},?|{_FILLER},?|, (?=\d{{4}})|(?<=:\d\d),\d"
+    r"|[\d\s/.:+_wz年月日-]|[ap]\.?m|(?<=:\d\d )[a-z]{3,4}|utc|gmt)++'?",
+    re.IGNORECASE,
+)
+CLOCK = re.compile(
+    r"(?<![\d:])(\d{1,9}):([0-5]?\d)(?::([0-5]?\d|60)([.,]\d+)?)?(?![\d:])\s*(?:([ap])\.?m\b\.?)?\s*"
     r"((?:Z|UTC|GMT)?\s*(?:([+-])(\d\d?):?(\d\d)?)?)",
     re.IGNORECASE,
 )
-_COMPACT_CLOCK = re.compile(r"(?:(?<=\d)T|(?<=^\d{8}) ?)(\d\d)(\d\d)?(\d\d)?(?!\d)")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:([ T])\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-][\d:]{5})?)?")
+_SPAN = re.compile(r" (\d\d?:\d\d) ?-(\d\d?:\d\d)$")
+_COMPACT = re.compile(r"(?:(?<=\d)T|(?<=^\d{8}) ?)(\d\d)(\d\d)?(\d\d)?(?![\d:])")
 _BARE_HOUR = re.compile(r"(?<=\s)(\d\d?)(?=\s*[ap]\.?m\b)", re.IGNORECASE)
-_DURATION = re.compile(r"(\d{1,9}):([0-5]\d)(?::([0-5]\d)([.,]\d+)?)?")
-_WEEK = re.compile(r"\d{4}-?W\d\d(-?\d)?")
-_TOKEN = re.compile(r"\d+|[^\W\d_]+|[^\s/.,_-]")
-_BLOCK = 2**14
-_SECOND, _DAY = 10**6, 86_400 * 10**6
-_FIRST_SHORT_YEAR = 1969  # as in POSIX
-
-# How the three numbers of a date are ordered.
-_YEAR_FIRST, _YEAR_LAST, _SHORT_YEAR = range(3)
-
-
-class _Day(NamedTuple):
-    order: int
-    first: int
-    second: int
-    third: int
+_PLAIN = "%Y %m %d", "%Y %m", "%m %Y", "%G w %V %u"
+_NAMED = "%d %b %Y", "%b %d %Y", "%Y %b %d", "%b %Y", "%Y %b", "%d %b %y", "%b %d %y"
+_ORDERS = {
+    True: ("%d %m %Y", "%d %m %y"),
+    False: ("%m %d %Y", "%m %d %y"),
+    None: ("%y %m %d",),
+}
+ADVICE = 'pass its form as date_format, such as "%Y-%m-%d %H:%M"'
 
 
-def _full_year(year: np.ndarray | int) -> np.ndarray | int:
-    return _FIRST_SHORT_YEAR + (year - _FIRST_SHORT_YEAR) % 100
+def clock_of(found: re.Match[str]) -> int:
+    """The microseconds since midnight, less any zone's offset."""
+    hour, minute, second, fraction, half, _, sign, *zone = found.groups("")
+    hours = int(hour) % 12 + 12 * (half in "pP") if half and int(hour) < 13 else int(hour)
+    offset = int(sign + "1") * (int(zone[0]) * 60 + int(zone[1] or 0)) if sign else 0
+    seconds = float(f"{second or 0}.{fraction[1:]}")
+    return (hours * 60 + int(minute) - offset) * 60 * 10**6 + round(seconds * 1e6)
 
 
-def _read_day(text: str) -> _Day | None:
-    text = text.strip()
-    if week := _WEEK.fullmatch(text.removesuffix("T")):
-        try:
-            return _Day(_YEAR_FIRST, *datetime.date.fromisoformat(week[0]).timetuple()[:3])
-        except ValueError:
-            return None
-    tokens = [token for token in _TOKEN.findall(text.lower()) if token not in _FILLERS]
-    months = [_MONTHS[token] for token in tokens if token in _MONTHS]
-    digits = [token for token in tokens if token.isdecimal() and len(token) <= 8]
-    if len(months) + len(digits) != len(tokens) or len(months) > 1 or text.startswith("-"):
-        return None
-    if not months and [len(token) for token in digits] == [8]:
-        digits = [digits[0][:4], digits[0][4:6], digits[0][6:]]
-    # Y for four digits, and n for one or two.
-    shape = "".join({1: "n", 2: "n", 4: "Y"}.get(len(token), "?") for token in digits)
-    numbers = list(map(int, digits))
-    if months:
-        if shape == "nn":
-            return _Day(_YEAR_FIRST, int(_full_year(numbers[1])), months[0], numbers[0])
-        if shape not in ("Y", "Yn", "nY"):
-            return None
-        year = numbers.pop(shape.index("Y"))
-        return _Day(_YEAR_FIRST, year, months[0], numbers[0] if numbers else 1)
-    if shape in ("Yn", "nY") and "." not in text and "," not in text:
-        year = numbers.pop(shape.index("Y"))
-        return _Day(_YEAR_FIRST, year, numbers[0], 1)
-    order = {"Ynn": _YEAR_FIRST, "nnY": _YEAR_LAST, "nnn": _SHORT_YEAR}.get(shape)
-    return None if order is None else _Day(order, *numbers)
+def _days(texts: Any, forms: tuple[str, ...]) -> np.ndarray:
+    """By the first form that fits each. pandas has no dates before 1677 until version 3."""
+    days: dict[str, Any] = dict.fromkeys(texts)
+    for form, text in itertools.product(forms + _PLAIN + _NAMED, days):
+        if days[text] is None:
+            bare = re.sub(r"^(\d{4})(\d\d)(?=\d\d\b)", r"\1 \2 ", re.sub(_FILLER, "", text))
+            words = re.findall(rf"\d+|{MONTH}|[^\s/.,_'年月日-]", bare)
+            words = [w[:3] if w.isalpha() else w.zfill(2 * ("%y" in form)) for w in words]
+            with contextlib.suppress(ValueError):
+                days[text] = datetime.datetime.strptime(" ".join(words), form)
+    return np.array(list(days.values()), "datetime64[us]")
 
 
-def _microseconds(
-    hours: int, minutes: str, seconds: str | None, fraction: str | None
-) -> int:
-    whole = (hours * 60 + int(minutes)) * 60 + int(seconds or 0)
-    return whole * _SECOND + (round(float("." + fraction[1:]) * _SECOND) if fraction else 0)
+def by_format(cells: np.ndarray, form: str) -> np.ndarray:
+    """Dates as in `strptime`, in UTC if they have zones, and NaT where they don't fit."""
+    import pandas
 
-
-def _read_clock(parts: tuple[str, ...]) -> tuple[int, bool] | None:
-    """Microseconds from midnight, in UTC if there is a zone, and whether there is one."""
-    hour, minute, second, fraction, half, zone, sign, zone_hour, zone_minute = parts
-    hours = int(hour) % 12 + 12 * (half in "pP") if half else int(hour)
-    time = _microseconds(hours, minute, second, fraction)
-    if (
-        time > _DAY
-        or int(minute) > 59
-        or int(second or 0) > 60
-        or (half and int(hour) > 12)
-    ):
-        return None
-    if sign:
-        time -= int(sign + "1") * _microseconds(
-            int(zone_hour), zone_minute or "0", None, None
+    found = pandas.to_datetime(cells.astype(object), format=form, errors="coerce", utc=True)
+    dates: np.ndarray = found.tz_convert(None).to_numpy("datetime64[us]", copy=True)
+    if "%H" in form and (rest := np.isnat(dates)).any():
+        dates[rest] = by_format(cells[rest], form.replace("%H", "24")) + np.timedelta64(
+            1, "D"
         )
-    return time, bool(zone.strip())
-
-
-def _read_date(cell: str) -> tuple[int, ...] | None:
-    """The fields of `_Day`, then the two of `_read_clock`."""
-    if ":" not in cell:
-        cell = _COMPACT_CLOCK.sub(lambda m: " " + ":".join(m.groups("00")), cell)
-        cell = _BARE_HOUR.sub(r"\1:00", cell)
-    if found := _CLOCK.search(cell):
-        day = _read_day(cell[: found.start()] + " " + cell[found.end() :])
-        clock = _read_clock(found.groups(""))
-    else:
-        day, clock = _read_day(cell), (0, False)
-    return None if day is None or clock is None else day + clock
-
-
-def is_date(cell: str) -> bool:
-    """Whether this has the form of a date."""
-    return _read_date(cell) is not None
-
-
-def is_clock(cell: str) -> bool:
-    """Whether this is a time of day or a duration, with no date."""
-    return len(cell) <= 40 and bool(_CLOCK.fullmatch(cell) or _DURATION.fullmatch(cell))
-
-
-def parse_durations(column: Column) -> np.ndarray:
-    """Cells such as 6:30 or 30:15:02.5, as timedelta64."""
-    times = np.empty(len(column.cells), np.int64)
-    for row, cell in enumerate(column.cells):
-        if found := _DURATION.fullmatch(cell):
-            times[row] = _microseconds(int(found[1]), found[2], found[3], found[4])
-        elif is_clock(cell) and (clock := _read_clock(_CLOCK.findall(cell)[0])):
-            times[row] = clock[0]
-        else:
-            raise column.fault(row, "is not a time such as 06:30:00, as the first row is.")
-    return times.astype("timedelta64[us]")
-
-
-def _read_all(column: Column) -> np.ndarray:
-    fields = np.empty((len(column.cells), 6), np.int64)
-    read_day = functools.lru_cache(_BLOCK)(_read_day)
-
-    @functools.lru_cache(2**17)
-    def read_clock(text: str) -> tuple[int, bool] | None:
-        found = _CLOCK.fullmatch(text) if len(text) <= 40 else None
-        return _read_clock(found.groups("")) if found else None
-
-    def read(cell: str) -> tuple[int, ...] | None:
-        # Days and clocks recur, so the usual "day clock" is looked up in two halves.
-        cut = cell.find(":") - 2
-        cut += cell[cut : cut + 1] == " "
-        if cut > 0 and cell[cut - 1] in " T":
-            day, clock = read_day(cell[:cut]), read_clock(cell[cut:])
-            if day and clock:
-                return day + clock
-        return _read_date(cell)
-
-    for start in range(0, len(fields), _BLOCK):
-        cells = column.cells[start : start + _BLOCK].tolist()
-        block = list(map(read, cells))
-        if None in block:
-            raise column.fault(
-                start + block.index(None),
-                "is not a date such as 2024-01-31 or 2024-01-31 06:30."
-                + why_not_a_date(cells[block.index(None)]),
-            )
-        flat = np.fromiter(itertools.chain(*block), np.int64)  # type: ignore[arg-type]
-        fields[start : start + _BLOCK] = flat.reshape(-1, 6)
-    return fields
-
-
-def _assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
-    """Days as datetime64, and NaT for those that no calendar has."""
-    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
-    real = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
-    return np.where(real, days, np.datetime64("NaT", "D"))
-
-
-def parse_dates(column: Column, day_first: bool | None) -> np.ndarray:
-    """A column of dates as datetime64, in UTC if they have zones.
-
-    The order of day and month is the one in which every row is a real date.
-    """
-    fields: list[np.ndarray] = list(_read_all(column).T)
-    order, a, b, c, clock, zoned = fields
-    # Programs often leave out a midnight, and its zone with it.
-    if zoned.any() and (unzoned := (zoned == 0) & (clock != 0)).any():
-        raise column.fault(
-            int(unzoned.argmax()), "has no time zone, but other rows have one."
-        )
-
-    plain, short = order == _YEAR_FIRST, order == _SHORT_YEAR
-    year = np.where(plain, a, np.where(short, _full_year(c), c))
-    readings = [
-        _assemble(
-            year, np.where(plain | first, b, a), np.where(plain, c, a if first else b)
-        )
-        for first in ((True, False) if day_first is None else (day_first,))
-    ]
-    real = [days for days in readings if not np.isnat(days).any()]
-    if day_first is None and short.all():
-        # A short year may also come first, which is rare enough to need rows in order.
-        days = _assemble(np.asarray(_full_year(a)), b, c)
-        if not np.isnat(days).any() and (days[1:] >= days[:-1]).all():
-            real.append(days)
-    if not real:
-        row = max(int(np.isnat(days).argmax()) for days in readings)
-        how = "" if plain[row] else " in the order of day and month that the others have"
-        raise column.fault(row, f"is not a real date{how}.")
-    for other in real[1:]:
-        if (differ := other != real[0]).any():
-            row = int(differ.argmax())
-            raise column.fault(
-                row,
-                f"could be {real[0][row]} or {other[row]}, and no other row settles which. "
-                "Pass day_first=True or day_first=False, or write it as 2024-01-31.",
-            )
-    dates: np.ndarray = real[0].astype("datetime64[us]") + clock.astype("timedelta64[us]")
     return dates
 
 
-def iso_date(cell: str) -> str | None:
-    """A date of plain order in ISO 8601 form, even one such as 30 February."""
-    fields = _read_date(cell)
-    if fields is None or fields[0] != _YEAR_FIRST or not 0 <= fields[4] < _DAY:
-        return None
-    clock = (datetime.datetime.min + datetime.timedelta(microseconds=fields[4])).time()
-    return "{:04}-{:02}-{:02}T".format(*fields[1:4]) + clock.isoformat()
+def parse_dates(column: Column, day_first: bool | None) -> tuple[np.ndarray, bool]:
+    """The dates, in the one order that makes all rows real, and whether they are in UTC."""
+    import pandas
+
+    spans = [_SPAN.search(cell) for cell in column.cells[:100]]
+    if all(x and (x[1].zfill(5) < x[2].zfill(5) or x[2] == "00:00") for x in spans):
+        problem = "is read with an offset from UTC. If it is an interval, keep one end."
+        warn(str(column.fault(0, problem)))
+    if iso := _ISO.fullmatch(column.cells[0]):
+        parts = itertools.compress((f"{iso[1]}%H:%M", ":%S", ".%f", "%z"), iso.groups())
+        if not np.isnat(
+            dates := by_format(column.cells, "%Y-%m-%d" + "".join(parts))
+        ).any():
+            return dates, bool(iso[4])
+    days, times, zoned = map(np.array, zip(*_split_each(column.cells), strict=True))
+    # Programs often leave out a midnight, and its zone with it.
+    if zoned.any() and (bare := ~zoned & (times != 0)).any():
+        raise column.fault(bare.argmax(), "has no time zone, but other rows have one.")
+    codes, texts = pandas.factorize(days.astype(object))
+    times = times.astype("timedelta64[us]")
+    readings = {order: _days(texts, x)[codes] + times for order, x in _ORDERS.items()}
+    asked = {order: x for order, x in readings.items() if day_first in (None, order)}
+    real = [x for order, x in asked.items() if order is not None and not np.isnat(x).any()]
+    # A short year may also come first, which is rare enough to need rows in order.
+    ways = "day_first=True or day_first=False"
+    if _is_in_order(readings[None]) and (
+        day_first is None or not all(map(_is_in_order, real))
+    ):
+        real, ways = [*real, readings[None]], 'its form as date_format, such as "%y/%m/%d"'
+    if not real:
+        raise _no_date(column, asked)
+    for other in real[1:]:
+        if (row := (other != real[0]).argmax()) or other[0] != real[0][0]:
+            both = " or ".join(str(x[row])[:10] for x in (real[0], other))
+            raise column.fault(
+                row, f"could be {both}, and no other row settles which. Pass {ways}."
+            )
+    return real[0], bool(zoned.any())
 
 
-def compact_dates(numbers: np.ndarray) -> np.ndarray | None:
-    """The dates, if every number is one such as 20240131 or 202401310630."""
-    # Ten digits below 1900000000 are more likely to be seconds since 1970.
-    for digits, first_year in ((0, 1600), (2, 1900), (4, 1900), (6, 1600)):
-        years = numbers / 10 ** (digits + 4)
-        if first_year <= years.min() and years.max() < 2300:
-            whole = numbers.astype(np.int64)
-            day, clock = np.divmod(whole * 10 ** (6 - digits), 10**6)
-            hour, minute, second = clock // 10**4, clock // 100 % 100, clock % 100
-            days = _assemble(day // 10**4, day // 100 % 100, day % 100)
-            bad = np.isnat(days) | (hour > 24) | (minute > 59) | (second > 59)
-            if (whole == numbers).all() and not bad.any():
-                seconds = (hour * 60 + minute) * 60 + second
-                return days.astype("datetime64[us]") + seconds.astype("timedelta64[s]")
-    return None
+def _split_each(cells: np.ndarray) -> Iterator[tuple[str, int, bool]]:
+    """As by `_split`, which sees a time of day only once, however often it recurs."""
+    once = functools.cache(_split)
+    for cell in cells.tolist():
+        day, _, rest = cell.partition(" ")
+        if ":" in day or ":" not in rest:
+            yield _split(cell)
+        else:
+            rest, time, zoned = once(rest)
+            yield f"{day.lower()} {rest}", time, zoned
 
 
-def short_dates(numbers: np.ndarray) -> dict[str, np.ndarray]:
-    """The dates in each short form that every number fits. Plain counts may fit too."""
-    if numbers.min() < 10_101 or numbers.max() >= 2_300_000 or (numbers % 1).any():
-        return {}
-    n = numbers.astype(np.int64)
-    one, year = np.ones_like(n), np.asarray(_full_year(n // 10**4))
-    start = _assemble(n // 1000, one, one)
-    ordinal = start + (n % 1000 - 1).astype("timedelta64[D]")
-    in_year = ordinal.astype("datetime64[Y]") == start.astype("datetime64[Y]")
-    forms = {
-        "YYYYMM": (_assemble(n // 100, n % 100, one), (n >= 160_000) & (n < 230_000)),
-        "YYYYDDD": (ordinal, in_year & (n >= 1_600_000)),
-        "YYMMDD": (_assemble(year, n // 100 % 100, n % 100), n < 10**6),
-    }
-    return {
-        form: days.astype("datetime64[us]")
-        for form, (days, fits) in forms.items()
-        if fits.all() and not np.isnat(days).any()
-    }
+def _split(cell: str) -> tuple[str, int, bool]:
+    """Its day, the microseconds after that, and whether it has a zone."""
+    if ":" not in cell:
+        cell = _COMPACT.sub(lambda x: " " + ":".join(x.groups("00")), cell)
+        cell = _BARE_HOUR.sub(r"\1:00", cell)
+    if (found := CLOCK.search(cell)) and int(found[1]) * 60 + int(found[2]) <= 24 * 60:
+        return cell.replace(found[0], " ").lower(), clock_of(found), bool(found[6].strip())
+    return cell.lower(), 0, False
 
 
-def why_not_a_date(cell: str) -> str:
-    """A sentence for a cell such as Nov-23, and otherwise nothing."""
-    tokens = sorted(_TOKEN.findall(cell.lower()))
-    if len(tokens) == 2 and tokens[0].isdecimal() and tokens[1] in _MONTHS:
-        return (
-            " Its number could be a day or a year: write the year in full, as in Nov 2023."
-        )
-    return ""
+def _is_in_order(dates: np.ndarray) -> bool:
+    return bool(
+        np.all(dates[1:] >= dates[:-1]) or np.all(dates[1:] <= dates[:-1])
+    ) and not np.isnat(dates[0])
+
+
+def _no_date(column: Column, readings: dict[Any, np.ndarray]) -> ValueError:
+    row = max(np.isnat(x).argmax() for order, x in readings.items() if order is not None)
+    cell = column.cells[row].lower()
+    problem = "is not a real date" if re.fullmatch(r"[\d/. -]+", cell) else "is not a date"
+    if not all(np.isnat(x[row]) for x in readings.values()):
+        problem += " in the order of day and month that the others have"
+    elif re.fullmatch(rf"{MONTH}\W\d\d|\d\d\W{MONTH}", cell):
+        problem = "has a number that could be a day or a year"
+    return column.fault(
+        row, f"{problem}. Correct it, name another column as time, or {ADVICE}."
+    )

@@ -1,106 +1,70 @@
-"""From the bytes of a text file to its rows of cells."""
+"""From the bytes of a text file or a workbook to text."""
 
-import codecs
-import csv
+import datetime
 import io
-import re
-from collections.abc import Iterable, Iterator
 
-from ._limits import LONGEST_LINE
+from .._inputs.extras import import_extra
+from .._inputs.warning import warn
+from ._columns import find
+from ._limits import LONGEST_LINE, check_bytes
 
-#: Stands for any run of spaces and tabs.
-SPACES = " "
-SEPARATORS = "\t", ";", "|", ",", SPACES
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+_NARROW, _WIDE = (
+    ["utf_8", "cp1252", "latin_1"],
+    ["utf_16", "utf_16_be", "utf_16_le", "utf_32"],
 )
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed with gzip",
-    b"PAR1": "a Parquet file",
-}
-# A spreadsheet's errors, such as #N/A, #REF! and ####, are cells and not comments.
-COMMENT = re.compile(r"\s*(?:(?!#N/A|#[A-Z/0]+[!?]|#{3,}[,;\t]-?\d)#+|%+|//+|```)")
-_WORD = re.compile(
-    r'"([^"]*)"|((?:\d\d? [A-Za-z]{3,9} \d{4}|[A-Za-z]{3,9} \d\d?, \d{4}|[^ \t\n]+)'
-    r"(?: +\d\d?:\d\d[^ \t\n]*(?: [AaPp][Mm]\b)?(?: UTC\b)?| [(\[][^)\]]{1,40}[)\]])?)"
-)
-_NEEDS_CARE = re.compile(r"[^0-9 \t\n.,+eENAna-]")
+WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
-def encoding_of(raw: bytes, source: str) -> str:
-    """UTF-8, UTF-16 or UTF-32 if the bytes are that, and otherwise Western European."""
-    for start, kind in _OTHER_FORMATS.items():
-        if raw.startswith(start):
-            raise ValueError(
-                f"{source} is {kind}, but must be CSV, TSV or NetCDF. Save it as CSV, or "
-                "open it with pandas and pass the DataFrame."
-            )
-    head = raw[:4096]
-    encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
-    if not encodings and b"\0" in head:
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if abs(even - odd) > len(head) / 4:
-            encodings = ["utf-16-be" if even > odd else "utf-16-le"]
-    elif not encodings:
-        encodings = ["utf-8-sig", "cp1252", "latin-1"]
-    for encoding in encodings:
-        try:
-            raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        return encoding
-    raise ValueError(f"{source} is damaged or is not text. It must be CSV, TSV or NetCDF.")
+def text_of(raw: bytes | str, source: str, encoding: str | None) -> str:
+    """The text, with newlines for any kind of line end."""
+    from charset_normalizer import from_bytes
 
-
-def lines_of(raw: bytes, encoding: str) -> Iterator[str]:
-    """The lines, whatever their ends."""
-    return io.TextIOWrapper(io.BytesIO(raw), encoding)
-
-
-def _without_comments(lines: Iterable[str], source: str, first: int) -> Iterator[str]:
-    """A comment becomes a blank line, so that lines keep their numbers."""
-    for number, line in enumerate(lines, first):
-        if not line[:1].isdigit() and COMMENT.match(line):
-            yield "\n"
-        elif len(line) <= LONGEST_LINE:
-            yield line
-        else:
-            raise ValueError(
-                f"{source}, line {number} has {len(line):,} characters, but the limit is "
-                f"{LONGEST_LINE:,}. Convert a table so wide to NetCDF."
-            )
-
-
-def split_rows(
-    lines: Iterable[str], separator: str, source: str, first: int = 1, strict: bool = False
-) -> Iterator[tuple[int, list[str]]]:
-    """The number and cells of each line that is neither blank nor a comment."""
-    lines = _without_comments(lines, source, first)
-    if separator == SPACES:
-        for number, line in enumerate(lines, first):
-            if not _NEEDS_CARE.search(line):
-                cells = line.split()
-            else:
-                cells = [quoted or word for quoted, word in _WORD.findall(line)]
-            if cells:
-                yield number, cells
-        return
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-    number = first
+    check_bytes(source, len(raw))
     try:
-        for cells in reader:
-            if cells and (cells[0].strip() or "".join(cells).strip()):
-                yield number, cells
-            number = first + reader.line_num
-    except csv.Error as error:
-        if strict:
+        if isinstance(raw, bytes) and encoding is None:
+            # To the detector a table is no tidy text, and "θ" may look less so than "Î¸".
+            kinds = _WIDE if b"\0" in raw else _NARROW
+            found = from_bytes(raw, threshold=10, cp_isolation=kinds)
+            raw = str(
+                min(
+                    found,
+                    key=lambda x: "utf_8" not in x.could_be_from_charset,
+                    default="\0",
+                )
+            )
+        text = raw if isinstance(raw, str) else raw.decode(str(encoding))
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(f"Cannot read {source} with that encoding: {error}.") from None
+    if "\0" in text:
+        raise ValueError(f"{source} is damaged or is not text, a workbook or NetCDF.")
+    text = io.IncrementalNewlineDecoder(None, True).decode(text, True).strip("\ufeff\x1a")
+    start = 0
+    while len(text) - start >= LONGEST_LINE:
+        if (end := text.rfind("\n", start, start + LONGEST_LINE)) < 0:
+            number, line = text.count("\n", 0, start) + 1, text[start:].partition("\n")[0]
             raise ValueError(
-                f"{source}, line {number}: a quotation mark is stray or never closed, or a "
-                f"cell is too long ({error})."
-            ) from None
+                f"{source}, line {number} has {len(line) + 1:,} characters, but the limit "
+                f"is {LONGEST_LINE:,}. Convert a table so wide to NetCDF."
+            )
+        start = end + 1
+    return text
+
+
+def sheet_as_csv(raw: bytes, source: str, sheet: str | int | None) -> str:
+    """One sheet of a workbook, by its name or position."""
+    pandas, calamine = (import_extra(x, "files") for x in ("pandas", "python_calamine"))
+    try:
+        with pandas.ExcelFile(io.BytesIO(raw), "calamine") as book:
+            (index,) = find(names := book.sheet_names, [sheet or 0], "sheet", source)
+            cells = pandas.read_excel(
+                book, index, header=None, dtype=object, na_filter=False
+            )
+    except calamine.CalamineError as error:
+        raise ValueError(f"{source} is damaged, or is no workbook ({error}).") from None
+    if sheet is None and len(names) > 1:
+        warn(f"{source} has the sheets {names}, and the first is read. Pick one as sheet.")
+    for name, own in cells.items():  # a sheet holds a date as its midnight
+        dates = own[[isinstance(x, datetime.datetime) for x in own]]
+        if all(x.time() == datetime.time() for x in dates):
+            cells.loc[dates.index, name] = [x.date() for x in dates]
+    return str(cells.to_csv(header=False, index=False))

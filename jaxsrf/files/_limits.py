@@ -29,5 +29,5 @@ def check_version(source: object, found: object, newest: int) -> None:
     if found not in range(1, newest + 1):
         raise ValueError(
             f"{source} has format version {found}, but the newest that this jaxsrf reads "
-            f"is {newest}. Upgrade jaxsrf."
+            f"is {newest}. Upgrade jaxsrf, unless the file has been edited."
         )

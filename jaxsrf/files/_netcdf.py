@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-import math
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,10 +12,21 @@ import numpy as np
 
 from .._inputs.dates import full_unit, microseconds_in
 from .._inputs.extras import import_extra
-from ._columns import TEXT, TIME_WORDS, Column, as_names, find, folded
+from ._columns import (
+    TEXT,
+    TIME_WORDS,
+    Choices,
+    Column,
+    Picked,
+    Table,
+    as_names,
+    find,
+    folded,
+)
+from ._fills import fills_by_column, without_fills
 from ._limits import check_size
-from ._numbers import DecimalMarks
-from ._tables import Choices, Picked, parse_times
+from ._packing import valid_values
+from ._times import times_of
 
 SIGNATURES = b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"
 _UNNAMED = "value"
@@ -25,44 +36,39 @@ _UNNAMED = "value"
 def open_netcdf(path: Path) -> Iterator[Any]:
     """The file as a lazy dataset, unpacked and masked, whose times are still numbers."""
     xarray = import_extra("xarray", "files")
-    import_extra("netCDF4", "files")
     try:
+        with import_extra("netCDF4", "files").Dataset(path.resolve()) as raw:
+            _check_whole(path, raw)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*multiple fill values")
             dataset = xarray.open_dataset(
                 path.resolve(), engine="netcdf4", decode_times=False, decode_timedelta=False
             )
         with dataset:
-            _check_whole(path)
             yield dataset
     except (OSError, RuntimeError) as error:
         raise ValueError(f"{path} is cut short, damaged or not NetCDF ({error}).") from None
 
 
-def _check_whole(path: Path) -> None:
-    """The library reads zeros past the end of a classic file, and reports nothing."""
-    with path.open("rb") as file:
-        if file.read(3) != b"CDF":
-            return
-        netcdf = import_extra("netCDF4", "files")
-        with netcdf.Dataset(path.resolve()) as raw:
-            data = sum(v.size * v.dtype.itemsize for v in raw.variables.values())
-            # Each name and each attribute takes at least this much of the header.
-            header = 32 + sum(8 + len(name) for name in raw.dimensions)
-            header += sum(28 + len(n) + 4 * v.ndim for n, v in raw.variables.items())
-            for owner in (raw, *raw.variables.values()):
-                for name, value in vars(owner).items():
-                    size = (
-                        len(value) if isinstance(value, str) else np.asarray(value).nbytes
-                    )
-                    header += 12 + len(name) + size
+def _check_whole(path: Path, raw: Any) -> None:
+    """xarray loads each axis at once, and a classic file reads as zeros past its end."""
+    for name in raw.dimensions.keys() & raw.variables.keys():
+        check_size(str(path), len(raw.dimensions[name]), 1)
+    if not raw.data_model.startswith("NETCDF3"):
+        return
+    data = sum(v.size * v.dtype.itemsize for v in raw.variables.values())
+    # Each name and each attribute takes at least this much of the header.
+    header = 32 + sum(8 + len(name) for name in raw.dimensions)
+    header += sum(28 + len(n) + 4 * v.ndim for n, v in raw.variables.items())
+    for owner in (raw, *raw.variables.values()):
+        for name, value in vars(owner).items():
+            size = len(value) if isinstance(value, str) else np.asarray(value).nbytes
+            header += 12 + len(name) + size
     if path.stat().st_size < header + data:
         raise OSError(f"it has {path.stat().st_size} bytes of at least {header + data}")
 
 
-def pick_from_dataset(
-    dataset: Any, source: str, choices: Choices, time_unit: str | None
-) -> Picked:
+def pick_from_dataset(dataset: Any, source: str, choices: Choices) -> Picked:
     """A column for each entry of each variable that runs along the time."""
     xarray = import_extra("xarray", "files")
     if isinstance(dataset, xarray.DataArray):
@@ -87,7 +93,7 @@ def pick_from_dataset(
     positions = {}
     for variable in variables:
         variable = variable.transpose(axis, ...)
-        values = _valid_values(variable).reshape(time.size, -1)
+        values = valid_values(variable).reshape(time.size, -1)
         positions[folded(variable.name)] = range(
             len(columns), len(columns) + values.shape[1]
         )
@@ -99,9 +105,47 @@ def pick_from_dataset(
         picks = [positions.get(folded(name)) or [next(found)] for name in wanted]
         columns = [columns[i] for pick in picks for i in pick]
 
-    column = Column(str(time.name), _decoded(time, time_unit, source), place)
-    marks = DecimalMarks([], None, choices.decimal)
-    return Picked(column, parse_times(column, marks, choices.day_first), columns)
+    own = [str(variable.name) for variable in variables]
+    fills = dict(zip(own, fills_by_column(choices.fill_value, own, source), strict=True))
+    columns = [
+        without_fills(x, fills.get(x.name) or fills[x.name.partition("[")[0]])
+        for x in columns
+    ]
+    column = Column(str(time.name), _decoded(time, choices.time_unit, source), place)
+    column, times = times_of([column], Table(source, []), choices)
+    return Picked(column, times, columns, True, _stations(dataset, axis, place))
+
+
+def _stations(dataset: Any, axis: str, place: Any) -> Column | None:
+    """The station of each row, if the file is one of CF's ragged arrays."""
+    for variable in dataset.variables.values():
+        if variable.attrs.get("sample_dimension") == axis:
+            (dim,), counts = variable.dims, np.nan_to_num(variable.values).astype(int)
+            if counts.min() < 0 or counts.sum() != dataset.sizes[axis]:
+                raise ValueError(
+                    f"The stations have {counts.sum()} rows in all, but {axis!r} has "
+                    f"{dataset.sizes[axis]}."
+                )
+            index = np.repeat(np.arange(len(counts)), counts)
+        elif variable.dims == (axis,) and "instance_dimension" in variable.attrs:
+            dim, index = variable.attrs["instance_dimension"], variable.values.astype(int)
+        else:
+            continue
+        ids = [
+            x
+            for x in dataset.variables.values()
+            if x.dims == (dim,) and "cf_role" in x.attrs
+        ]
+        names = _words(ids[0].values if ids else dataset[dim].values)
+        return Column("", np.array(names, TEXT)[index], place)
+    return None
+
+
+def _words(values: np.ndarray) -> list[str]:
+    return [
+        (v.decode(errors="replace") if isinstance(v, bytes) else str(v)).strip()
+        for v in values
+    ]
 
 
 def _time_name(dataset: Any, wanted: Any, source: str) -> Any:
@@ -112,7 +156,7 @@ def _time_name(dataset: Any, wanted: Any, source: str) -> Any:
     def likeness(name: Any) -> tuple[bool, ...]:
         variable = dataset.variables[name]
         attrs = variable.encoding | variable.attrs
-        dated = variable.dtype.kind in "mM" or " since " in str(attrs.get("units"))
+        dated = variable.dtype.kind in "mM" or " since " in str(attrs.get("units")).lower()
         dated |= variable.dtype == object and hasattr(variable.values[0], "calendar")
         declared = attrs.get("standard_name") == "time" or attrs.get("axis") == "T"
         signs = declared, dated, folded(name) in TIME_WORDS
@@ -135,6 +179,7 @@ def _variables(dataset: Any, time: Any, wanted: Any, source: str) -> list[Any]:
         if time.dims[0] in variable.dims
         and name != time.name
         and variable.dtype.kind in "fiub"
+        and "instance_dimension" not in variable.attrs
     }
     if wanted is None:
         # Bounds, quality flags and errors describe other variables, and are not observed.
@@ -168,38 +213,10 @@ def _names(variable: Any) -> list[str]:
             if c.dims == (dim,) and c.dtype.kind in "OSUT"
         ]
         values = (variable[dim] if dim in variable.coords or not words else words[0]).values
-        return [
-            (v.decode(errors="replace") if isinstance(v, bytes) else str(v)).strip()
-            for v in values
-        ]
+        return _words(values)
 
     entries = itertools.product(*map(labels, variable.dims[1:]))
     return [f"{variable.name}[{','.join(entry)}]" for entry in entries]
-
-
-def _valid_values(variable: Any) -> np.ndarray:
-    """The values, less those that CF calls missing and xarray leaves in."""
-    values, attrs, encoding = np.asarray(variable), variable.attrs, variable.encoding
-    stored = np.dtype(encoding.get("dtype", values.dtype))
-    packed = values
-    if "scale_factor" in encoding or "add_offset" in encoding:
-        packed = (values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
-        packed = packed if stored.kind == "f" else np.rint(packed)
-    low, high = attrs.get("valid_min", -math.inf), attrs.get("valid_max", math.inf)
-    bad = np.zeros(values.shape, bool)
-    for limit, beyond in zip(
-        attrs.get("valid_range", (low, high)), (np.less, np.greater), strict=True
-    ):
-        limit = np.asarray(limit)
-        if str(encoding.get("_Unsigned")).lower() == "true" and limit.dtype.kind == "i":
-            limit = limit.view(f"u{limit.itemsize}")
-        # A limit is in stored units, unless it is a float and they are not.
-        bad |= beyond(values if limit.dtype.kind == "f" != stored.kind else packed, limit)
-    if "source" in encoding and encoding.get("_FillValue") is None and stored.itemsize > 1:
-        # What was never written holds the library's own fill value.
-        unwritten = import_extra("netCDF4", "files").default_fillvals.get(stored.str[1:])
-        bad |= packed == unwritten
-    return np.where(bad, np.nan, values) if bad.any() else values
 
 
 def _decoded(time: Any, time_unit: str | None, source: str) -> np.ndarray:
@@ -210,7 +227,13 @@ def _decoded(time: Any, time_unit: str | None, source: str) -> np.ndarray:
         return np.strings.strip(values.astype(str).astype(TEXT))
     if values.dtype.kind not in "fiu":
         return values
-    values, units = _valid_values(time), str(time.attrs.get("units", ""))
+    values, units = valid_values(time), str(time.attrs.get("units", ""))
+    units = re.sub(
+        r"^\s*(\S+)\s+(?:since|after|from|ref|@)\s+",
+        lambda x: f"{x[1].lower()} since ",
+        units,
+        flags=re.IGNORECASE,
+    )
     word, since, _ = units.partition(" since ")
     unit, wanted = full_unit(word), time_unit and full_unit(time_unit)
     if np.isnan(values).any() or not (since or (unit and wanted and unit != wanted)):
@@ -226,7 +249,7 @@ def _decoded(time: Any, time_unit: str | None, source: str) -> np.ndarray:
         )
     if not since:
         return np.rint(values * np.float64(microseconds_in(word))).astype("timedelta64[us]")
-    attrs = {name: time.attrs[name] for name in ("units", "calendar") if name in time.attrs}
+    attrs = {"units": units, "calendar": time.attrs.get("calendar", "standard")}
     try:
         with warnings.catch_warnings():
             # It warns when it falls back on cftime's dates, which serve as well.

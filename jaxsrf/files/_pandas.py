@@ -4,17 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.extras import import_extra
 from .._inputs.warning import warn
-from ._columns import TEXT, Column, names_a_time
+from ._columns import Column, Table, names_a_time, text_cells
 from ._limits import check_size
 from ._numbers import is_number
-from ._text import Table
 
 
 def table_of_frame(frame: Any, time_is_named: bool) -> Table:
     """The columns, led by the index unless that only counts rows."""
-    pandas = import_extra("pandas", "files")
+    import pandas
+
     source = f"the {type(frame).__name__}"
     is_series = isinstance(frame, pandas.Series)
     named = not is_series or frame.name is not None
@@ -34,7 +33,7 @@ def table_of_frame(frame: Any, time_is_named: bool) -> Table:
         if level.name is not None or level.dtype.kind not in "iu" or alone
     ]
     columns = [
-        Column(_label(name), _cells(series, pandas), place)
+        Column(_label(name), _cells(series, pandas), place, hasattr(series.dtype, "tz"))
         for name, series in (*items, *frame.items())
     ]
     if not items and not time_is_named:
@@ -70,5 +69,4 @@ def _cells(series: Any, pandas: Any) -> np.ndarray:
     if hasattr(series.iloc[0], "calendar"):  # cftime's dates
         return np.asarray(series, object)
     # Objects of mixed kinds, Python's dates among them, are read as their text would be.
-    cells = zip(series.tolist(), series.isna().tolist(), strict=True)
-    return np.array(["" if absent else str(cell).strip() for cell, absent in cells], TEXT)
+    return text_cells(series)

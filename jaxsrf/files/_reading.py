@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.warning import warn
+from .._inputs.arrays import as_count
 from .._observations.record import Observations
 from ._atomic import as_path
-from ._columns import Column
-from ._limits import MOST_BYTES, check_bytes
+from ._columns import Choices, Column, Picked, Table
+from ._decoding import WORKBOOKS, sheet_as_csv, text_of
+from ._fills import warn_of_fills
+from ._limits import MOST_BYTES, check_bytes, check_size
 from ._netcdf import SIGNATURES, open_netcdf, pick_from_dataset
 from ._pandas import table_of_frame
-from ._tables import Choices, Picked, pick_from_table
+from ._tables import pick_from_table
 from ._text import read_table
 from ._timeline import timeline
-
-_USUAL_FILLS = -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0
 
 
 def read_observations(
@@ -30,18 +30,24 @@ def read_observations(
     time_unit: str | None = None,
     origin: Any = None,
     *,
-    fill_value: float | str | Sequence[float | str] | None = None,
+    fill_value: Any = None,
     decimal: str | None = None,
     day_first: bool | None = None,
     sort: bool = False,
+    header: int | None = None,
+    encoding: str | None = None,
+    date_format: str | None = None,
+    time_zone: str | int | None = None,
+    sheet: str | int | None = None,
+    variable: str | int | None = None,
 ) -> Observations:
-    """Read a record that has a row for each time, keeping its names and dates.
+    """Read a record, keeping its names and dates.
 
     The encoding, separator, header and spelling of a text file are worked out. What is
-    doubtful or wrong is refused, with its line and column.
+    doubtful or wrong is refused, with its line, its column and the option that settles it.
 
     Args:
-        source: the path of a CSV, TSV or NetCDF file; an open text file; a pandas
+        source: the path of a CSV, TSV, workbook or NetCDF file; an open text file; a pandas
             DataFrame or Series; or an xarray Dataset or DataArray.
         R: error variances, as in `Observations`.
         time: the name, in any letter case, or the position of the time column. By default
@@ -52,34 +58,52 @@ def read_observations(
         time_unit: the model's unit of time, such as "days". Dates need one.
         origin: the date of time zero; by default the first. Times that are numbers stay
             as they are, and count from it.
-        fill_value: numbers or words that mean missing, such as -999.
+        fill_value: numbers or words that mean missing, such as -999, or a dictionary of
+            them by column.
         decimal: "." or ",", for a file whose numbers all look like 1,234.
         day_first: whether 01/02/2024 is in February, for a file that does not show it.
         sort: put the rows in order of time. A `PerTime` follows the sorted rows.
+        header: the number of the line that holds the names, from 1. For a table with no
+            names, that of the line above it.
+        encoding: such as "cp1251", for text that is neither Unicode nor Western European.
+        date_format: as in `strptime`, over the time columns joined by spaces.
+        time_zone: that of local dates, such as "Europe/Oslo" or "+01:00", or a column of
+            zones. They become UTC.
+        sheet: the name or position of a workbook's sheet.
+        variable: for a table with a row for each measurement, the column that says what
+            each is. The record has a column for each label, in the order of first
+            appearance.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be ".", "," or None, but is {decimal!r}.')
     if day_first not in (None, True, False):
         raise TypeError(f"day_first must be True, False or None, but is {day_first!r}.")
-    if not isinstance(time_unit, str | None):
-        raise TypeError(f'time_unit must be a word, such as "days", but is {time_unit!r}.')
-    fills, words = _as_fills(fill_value)
-    picked = _pick(source, Choices(time, columns, words, decimal, day_first), time_unit)
+    words = {"time_unit": time_unit, "encoding": encoding, "date_format": date_format}
+    for name, word in words.items():
+        if not isinstance(word, str | None):
+            raise TypeError(f"{name} must be text, but is {word!r}.")
+    header = None if header is None else as_count(header, "header")
+    choices = Choices(
+        time, columns, time_unit, origin, fill_value, decimal, day_first,
+        header, encoding, date_format, time_zone, sheet, variable,
+    )  # fmt: skip
+    picked = _pick(source, choices)
     line = timeline(picked.time, picked.times, time_unit, origin, day_first)
-    order = np.argsort(line.times, kind="stable") if sort else np.arange(len(line.times))
-    _check_rising(picked.time, line.times, order)
-
-    values = np.empty((len(order), len(picked.columns)))
-    for index, column in enumerate(picked.columns):
-        values[:, index] = _without_fills(column, fills)[order]
-    if fill_value is None:
-        _warn_of_fills(picked.columns, values)
+    values = np.stack([column.cells for column in picked.columns], axis=1)
+    warn_of_fills(picked.columns)
+    if picked.labels is not None:
+        times, values, names = _widened(picked.labels, picked.columns, line.times, values)
+    else:
+        order = np.argsort(line.times, stable=True) if sort else np.arange(len(values))
+        _check_rising(picked, line.times, order)
+        times, values = line.times[order], values[order] if sort else values
+        names = [column.name for column in picked.columns]
     return Observations(
-        line.times[order],
+        times,
         values,
         R,
         observe,
-        names=[column.name for column in picked.columns] if picked.named else None,
+        names=names if picked.named else None,
         origin=line.origin,
         time_unit=line.time_unit,
         calendar=line.calendar,
@@ -94,82 +118,95 @@ def _is_instance(value: Any, package: str, *classes: str) -> bool:
     )
 
 
-def _pick(source: Any, choices: Choices, time_unit: str | None) -> Picked:
-    if _is_instance(source, "pandas", "DataFrame", "Series"):
-        return pick_from_table(table_of_frame(source, choices.time is not None), choices)
+def _refuse(choices: Choices, source: str, *options: str) -> None:
+    for name in options:
+        if (value := getattr(choices, name)) is not None:
+            raise ValueError(f"{name} is {value!r}, but does not apply to {source}.")
+
+
+def _pick(source: Any, choices: Choices) -> Picked:
+    of_tables = "header", "encoding", "sheet", "time_zone", "variable"
     if _is_instance(source, "xarray", "Dataset", "DataArray"):
-        return pick_from_dataset(source, f"the {type(source).__name__}", choices, time_unit)
+        _refuse(choices, name := f"the {type(source).__name__}", *of_tables)
+        return pick_from_dataset(source, name, choices)
+    if isinstance(source, str | os.PathLike) and (path := as_path(source)).is_file():
+        with path.open("rb") as file:
+            is_netcdf = file.read(4).startswith(SIGNATURES)
+        if is_netcdf:
+            _refuse(choices, "NetCDF", *of_tables)
+            with open_netcdf(path) as dataset:
+                return pick_from_dataset(dataset, str(path), choices)
+    # These options need a number as it is spelled, such as 0630 or 1.234.
+    is_spelled = (
+        choices.date_format or choices.variable is not None or choices.decimal == ","
+    )
+    as_text = bool(is_spelled) or (
+        isinstance(choices.time, list | tuple) and len(choices.time) > 1
+    )
+    return pick_from_table(table_of(source, choices, as_text), choices)
+
+
+def table_of(source: Any, choices: Choices, as_text: bool) -> Table:
+    """The columns of a pandas object, a text file or a workbook."""
+    if _is_instance(source, "pandas", "DataFrame", "Series"):
+        _refuse(choices, "a pandas object", "header", "encoding", "sheet")
+        return table_of_frame(source, choices.time is not None)
     if hasattr(source, "read"):
-        text = source.read(MOST_BYTES + 1)
-        raw = text.encode() if isinstance(text, str) else text
-        return pick_from_table(
-            read_table(raw, str(getattr(source, "name", "The text"))), choices
-        )
-    if not isinstance(source, str | os.PathLike):
+        raw, name = source.read(MOST_BYTES + 1), str(getattr(source, "name", "The text"))
+    elif isinstance(source, str | os.PathLike):
+        check_bytes(name := str(path := as_path(source)), path.stat().st_size)
+        with path.open("rb") as file:  # a pipe has no size, and may have no end
+            raw = file.read() if path.is_file() else file.read(MOST_BYTES + 1)
+    else:
         raise TypeError(
             "source must be a path, an open file, or a pandas or xarray object, but is a "
             f"{type(source).__name__}. For arrays, use Observations(times, values, R)."
         )
-    path = as_path(source)
-    with path.open("rb") as file:
-        if not file.peek(4).startswith(SIGNATURES):
-            check_bytes(str(path), path.stat().st_size)
-            # A pipe has no size, and may have no end.
-            raw = file.read() if path.is_file() else file.read(MOST_BYTES + 1)
-            return pick_from_table(read_table(raw, str(path)), choices)
-    with open_netcdf(path) as dataset:
-        return pick_from_dataset(dataset, str(path), choices, time_unit)
+    if isinstance(raw, bytes) and raw.startswith(WORKBOOKS):
+        raw = sheet_as_csv(raw, name, choices.sheet)
+    else:
+        _refuse(choices, f"{name}, which is no workbook", "sheet")
+    return read_table(text_of(raw, name, choices.encoding), name, choices.header, as_text)
 
 
-def _as_fills(fill_value: Any) -> tuple[list[float], list[str]]:
-    """The numbers and the words that mean missing."""
-    numbers, words = [], []
-    for fill in [] if fill_value is None else np.ravel(np.array(fill_value, object)):
-        try:
-            numbers.append(float(fill.replace("−", "-") if isinstance(fill, str) else fill))
-        except ValueError:
-            words.append(fill.strip())
-        except TypeError:
-            raise TypeError(
-                f"fill_value must hold numbers or words, but is {fill_value!r}."
-            ) from None
-    return numbers, words
+def _widened(
+    labels: Column, columns: list[Column], times: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """From a row for each measurement to one for each time."""
+    import pandas
 
-
-def _without_fills(column: Column, fills: list[float]) -> np.ndarray:
-    values = column.cells.astype(np.float64)
-    for fill in fills:
-        # In the column's own precision, where -999.9 is another number than in float64.
-        with np.errstate(over="ignore"):
-            values[column.cells == fill] = np.nan
-    if (infinite := np.isinf(values)).any():
-        raise column.fault(
-            int(infinite.argmax()), "is not finite. Correct it, or name it as fill_value."
+    if (blank := labels.cells == "").any():
+        raise labels.fault(
+            int(blank.argmax()), "is empty, but must say what its row measures."
         )
-    return values
-
-
-def _warn_of_fills(columns: list[Column], values: np.ndarray) -> None:
-    least = np.fmin.reduce(values, axis=0)
-    suspect = np.isclose(least[:, None], _USUAL_FILLS, rtol=1e-7).any(axis=1)
-    if suspect.any():
-        index = int(suspect.argmax())
-        row = int(np.nanargmin(columns[index].cells))
-        advice = (
-            f"was read as a value. If it means missing, pass fill_value={least[index]:g}."
+    distinct, rows = np.unique(times, return_inverse=True)
+    codes, names = pandas.factorize(labels.cells.astype(object))
+    check_size("The record", len(distinct), len(names) * len(columns))
+    if (again := pandas.Index(rows * len(names) + codes).duplicated()).any():
+        raise labels.fault(
+            int(again.argmax()), "comes twice at one time. Keep one row, or their mean."
         )
-        warn(str(columns[index].fault(row, advice)))
+    table = np.full((len(distinct), len(columns), len(names)), np.nan)
+    table[rows, :, codes] = values
+    if len(columns) > 1 or not labels.name:
+        names = [f"{column.name}[{name}]" for column in columns for name in names]
+    return distinct, table.reshape(len(distinct), -1), list(names)
 
 
-def _check_rising(column: Column, times: np.ndarray, order: np.ndarray) -> None:
+def _check_rising(picked: Picked, times: np.ndarray, order: np.ndarray) -> None:
     steps = np.diff(times[order])
     if (steps <= 0).any():
-        step = int((steps <= 0).argmax())
+        above, row = order[int((steps <= 0).argmax()) :][:2]
         problem = (
-            "repeats an earlier time. Give each time one row, or name all the columns of "
-            "a date as time. For a row a measurement, see Observations.from_long_form."
-            if steps[step] == 0
-            else f"comes before the row above, {str(column.cells[order[step]])!r}. Times "
-            "must increase: correct it, or pass sort=True."
+            "repeats an earlier time. Name all the columns of a date as time, give local "
+            "times their time_zone, or for a row a measurement, name what each is as "
+            "variable."
         )
-        raise column.fault(int(order[step + 1]), problem)
+        if times[above] != times[row]:
+            ends = [str(picked.times[i]).removesuffix(".000000") for i in (row, above)]
+            problem = (
+                f"comes before the row above: they were read as {' and '.join(ends)}. If "
+                f"that is right, pass sort=True. If not, correct the file, or pass "
+                f"date_format or time_zone."
+            )
+        raise picked.time.fault(int(row), problem)

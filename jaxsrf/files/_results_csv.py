@@ -1,4 +1,4 @@
-"""Results as one plain table, with a row for each time, realization or lead."""
+"""Results as one plain table, with a row for each time, realization, lead or member."""
 
 import csv
 import itertools
@@ -12,15 +12,12 @@ import numpy as np
 
 from .._inputs.dates import calendar_date
 from .._inputs.extras import import_extra
-from ._columns import Column
 from ._datasets import FORMAT_VERSION, axes_of
 from ._limits import check_bytes, check_size, check_version
-from ._numbers import DecimalMarks, parse_numbers
-from ._tables import parse_times
-from ._text import read_table
+from ._text import read_cells
 
 _VERSION = "jaxsrf_format"
-_WHOLE = "diverged", "failure_cause", "failure_cycle", "seeds", "obs_count"
+_WHOLE = "diverged", "failure_cause", "failure_cycle", "seeds", "obs_count", "failed_in"
 _NUMBERED_AXES = {"level": float, "lead": int}
 _CELLS_AT_ONCE = 2**16
 # A label never starts a cell, whichever of these a spreadsheet splits at, so it stays text.
@@ -33,10 +30,14 @@ def _escaped(label: Any) -> str:
 
 def write_csv(dataset: Any, path: Path, source: str) -> None:
     """Write columns such as `mean[x]`, whose numbers read back exactly."""
-    outer = next(axis for axis in ("time", "realization", "lead") if axis in dataset.dims)
+    outer = next(
+        axis for axis in ("time", "realization", "lead", "member") if axis in dataset.dims
+    )
     count = dataset.sizes[outer]
     variables = [
-        dataset[name] for name in ("model_time", *dataset.data_vars) if name in dataset
+        dataset[name]
+        for name in ("model_time", *dataset.data_vars)
+        if name in dataset and outer in dataset[name].dims
     ]
     check_size(source, count, 2 + sum(variable.size // count for variable in variables))
     lead = dataset[outer].values
@@ -76,30 +77,33 @@ def read_csv(path: Path) -> Any:
     """The dataset that `write_csv` wrote, without its attributes."""
     xarray = import_extra("xarray", "files")
     check_bytes(str(path), path.stat().st_size)
-    table = read_table(path.read_bytes(), str(path))
-    lead, *columns = table.columns
-    if table.columns[-1].name != _VERSION or not columns:
-        raise ValueError(
-            f"{path} was not written by save_results: its last column is not {_VERSION!r}. "
-            "For a record of observations, use read_observations."
-        )
-    versions = columns.pop()
-    if (cut := versions.cells == "").any():
-        raise ValueError(f"{versions.place(int(cut.argmax()))} is cut short.")
-    first = versions.cells[0]
-    check_version(path, int(first) if first.isdecimal() else first, FORMAT_VERSION)
-
-    marks = DecimalMarks(
-        table.columns, table.separator, "." if table.separator == "," else None
+    foreign = (
+        f"{path} was not written by save_results: its last column is not {_VERSION!r}. "
+        "For a record of observations, use read_observations."
     )
-    outer, calendar = _parts(lead)
-    coords = {
-        outer: np.array([calendar_date(cell, calendar[0]) for cell in lead.cells])
-        if calendar
-        else parse_times(lead, marks, None)
-    }
-    if outer != "time":
-        coords[outer] = coords[outer].astype(np.int64)
+    try:
+        frame = read_cells(path.read_text("utf-8-sig"))
+    except ValueError as error:
+        raise ValueError(
+            f"{path} is damaged, or was not written by save_results ({str(error).strip()})."
+        ) from None
+    if frame.columns[-1] != _VERSION or min(frame.shape[0], frame.shape[1] - 2) < 1:
+        raise ValueError(foreign)
+    lead, *columns = frame.columns[:-1]
+    if (cut := frame[_VERSION].isna().to_numpy()).any():
+        raise ValueError(f"{path}, line {cut.argmax() + 2} is cut short.")
+    check_version(path, first := frame[_VERSION].iloc[0], FORMAT_VERSION)
+    if odd := [name for name in columns if frame[name].dtype.kind not in "fiu"]:
+        raise ValueError(f"{path} has been changed: {odd[0]!r} holds more than numbers.")
+
+    (outer, calendar), along = _parts(lead), frame[lead].to_numpy()
+    if calendar:
+        along = np.array([calendar_date(cell, calendar[0]) for cell in along])
+    elif along.dtype.kind not in "fiu":
+        along = along.astype("datetime64[us]")
+    elif outer == "time":
+        along = along.astype(np.float64)
+    coords = {outer: along}
     variables = {}
     for name, group in itertools.groupby(columns, lambda column: _parts(column)[0]):
         members = list(group)
@@ -107,7 +111,7 @@ def read_csv(path: Path) -> Any:
         labels = [list(dict.fromkeys(axis)) for axis in zip(*entries, strict=True)]
         if math.prod(map(len, labels)) != len(members):
             raise ValueError(f"{path} has lost some of the columns of {name!r}.")
-        values = np.stack([parse_numbers(c, marks.of(c)) for c in members], axis=-1)
+        values = frame[members].to_numpy(np.float64)
         if name in _WHOLE or (name, outer) == ("count", "lead"):
             values = values.astype(bool if name == "diverged" else np.int64)
         axes = axes_of(name, outer, 1 + len(labels))
@@ -119,6 +123,6 @@ def read_csv(path: Path) -> Any:
     return dataset.set_coords("model_time") if "model_time" in dataset else dataset
 
 
-def _parts(column: Column) -> tuple[str, list[str]]:
-    name, bracket, labels = column.name.partition("[")
+def _parts(column: str) -> tuple[str, list[str]]:
+    name, bracket, labels = column.partition("[")
     return name, [*map(urllib.parse.unquote, labels[:-1].split("]["))] if bracket else []

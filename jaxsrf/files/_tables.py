@@ -1,37 +1,25 @@
 """Pick the times and the values from a table: a text file's, or a pandas object's."""
 
-import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from .._inputs.warning import warn
-from ._columns import TEXT, Column, as_names, find, folded, names_a_time
-from ._dates import is_clock, is_date, parse_dates, parse_durations, why_not_a_date
-from ._numbers import MISSING, DecimalMarks, is_number, parse_numbers
-from ._text import Table
+from ._columns import (
+    TEXT,
+    Choices,
+    Column,
+    Picked,
+    Table,
+    as_names,
+    find,
+    folded,
+    names_a_time,
+)
+from ._dates import CLOCK
+from ._fills import fills_by_column, without_fills
+from ._numbers import MISSING, is_number, numbers_of
+from ._times import in_utc, is_date, times_of, warn_of_zones
 
 _SURELY_TIME = "time", "date", "datetime", "timestamp"
-
-
-class Choices(NamedTuple):
-    """The arguments of `read_observations` that say what to read, and how it is spelled."""
-
-    time: Any = None
-    columns: Any = None
-    fill_words: Sequence[str] = ()
-    decimal: str | None = None
-    day_first: bool | None = None
-
-
-class Picked(NamedTuple):
-    """A source's times (numbers, dates or durations), and its columns of numbers."""
-
-    time: Column
-    times: np.ndarray
-    columns: list[Column]
-    named: bool = True
 
 
 def pick_from_table(table: Table, choices: Choices) -> Picked:
@@ -39,107 +27,98 @@ def pick_from_table(table: Table, choices: Choices) -> Picked:
     columns = _without_row_numbers(table, choices.time is not None)
     columns = [c._replace(name=c.name or f"column {i + 1}") for i, c in enumerate(columns)]
     names = [column.name for column in columns]
-    when = [0]
-    if choices.time is not None:
-        when = find(names, as_names(choices.time, "time"), "time", table.source)
-    else:
-        _warn_of_later_time(names, table.source)
-    if len(when) == 1 and _is_date_then_clock(columns[when[0] : when[0] + 2]):
-        when.append(when[0] + 1)
-    if choices.columns is None:
-        observed = [i for i in range(len(names)) if i not in when]
-    else:
-        observed = find(
-            names, as_names(choices.columns, "columns"), "columns", table.source
+
+    def positions(argument: str) -> list[int]:
+        wanted = as_names(getattr(choices, argument), argument)
+        advice = " If the names are on another line, pass it as header." * bool(
+            table.separator
         )
+        return find(names, wanted, argument, table.source, advice)
+
+    label = [] if choices.variable is None else positions("variable")[:1]
+    when = positions("time") if choices.time is not None else [int(label == [0])]
+    if choices.time is None:
+        _warn_of_later_time(columns[when[0] :], table.source)
+    if len(when) == 1 and _is_date_then_clock(columns[when[0] : when[0] + 2], choices):
+        when.append(when[0] + 1)
+    zone = choices.time_zone
+    is_column = isinstance(zone, int) or (zone and folded(zone) in map(folded, names))
+    zones = positions("time_zone") if is_column else []
+    observed = [i for i in range(len(names)) if i not in (*when, *label, *zones)]
+    observed = observed if choices.columns is None else positions("columns")
     if not observed:
         raise ValueError(
             f"{table.source} has a time, {names[when[0]]!r}, but no other column."
         )
 
-    marks = DecimalMarks(columns, table.separator, choices.decimal)
-    missing = MISSING | {word.lower() for word in choices.fill_words}
-    advice = " Correct it, name it as fill_value, or leave its column out of columns."
+    time, times = times_of([columns[i] for i in when], table, choices)
+    if zone is not None:
+        series = columns[label[0]].cells if label else np.zeros(len(times))
+        times = in_utc(time, times, columns[zones[0]] if zones else str(zone), series)
+    elif times.dtype.kind == "M" and not time.is_utc:
+        warn_of_zones(columns)
+    fills = fills_by_column(choices.fill_value, names, table.source)
 
-    def numbers(column: Column) -> Column:
-        if column.cells.dtype.kind == "T":
-            return column._replace(
-                cells=parse_numbers(column, marks.of(column), missing, advice)
+    def numbers(i: int) -> Column:
+        advice = " Correct it, name it as fill_value, or leave its column out of columns."
+        if is_date(first := columns[i].cells[0]) and not is_number(str(first)):
+            advice = (
+                " Name it as time, or if it is not the rows' time, leave it out of columns."
             )
-        if column.cells.dtype.kind not in "fiub":
-            raise column.fault(
+        cells = numbers_of(
+            columns[i], table, choices.decimal, MISSING | fills[i].words, advice
+        )
+        if cells.dtype.kind not in "fiub":
+            raise columns[i].fault(
                 0, "is not a number. Name it as time, or leave it out of columns."
             )
-        return column
+        return without_fills(columns[i]._replace(cells=cells), fills[i])
 
-    time = _joined([columns[i] for i in when])
-    times = parse_times(time, marks, choices.day_first)
-    return Picked(time, times, [numbers(columns[i]) for i in observed], table.named)
-
-
-def parse_times(column: Column, marks: DecimalMarks, day_first: bool | None) -> np.ndarray:
-    """Numbers, durations or dates, whichever the first cell is."""
-    if column.cells.dtype.kind != "T":
-        return column.cells
-    first = column.cells[0]
-    if first.lower() in MISSING or (is_number(first) and first.count(".") < 2):
-        return parse_numbers(column, marks.of(column), advice=" Every row needs a time.")
-    if is_clock(first):
-        return parse_durations(column)
-    if not is_date(first):
-        raise column.fault(
-            0,
-            f"is neither a number nor a date such as 2024-01-31.{why_not_a_date(first)} "
-            "Correct it, or name another column as time.",
-        )
-    return parse_dates(column, day_first)
+    labels = (
+        columns[label[0]]._replace(cells=columns[label[0]].cells.astype(TEXT))
+        if label
+        else None
+    )
+    return Picked(
+        time, times, list(map(numbers, observed)), table.named or bool(label), labels
+    )
 
 
-def _warn_of_later_time(names: list[str], source: str) -> None:
-    later = [name for name in names[1:] if folded(name) in _SURELY_TIME]
-    if later and not names_a_time(names[0]):
+def _warn_of_later_time(columns: list[Column], source: str) -> None:
+    first, *rest = columns
+    later = [
+        x.name
+        for x in rest
+        if folded(x.name) in _SURELY_TIME or (is_date(x.cells[0]) and names_a_time(x.name))
+    ]
+    if later and not names_a_time(first.name):
         warn(
-            f"The first column of {source}, {names[0]!r}, is taken as the time. If that is "
-            f"{later[0]!r}, pass time={later[0]!r}."
+            f"The first column of {source}, {first.name!r}, is taken as the time. If "
+            f"that is {later[0]!r}, pass time={later[0]!r}."
         )
 
 
 def _without_row_numbers(table: Table, time_is_named: bool) -> list[Column]:
     """Drop the unnamed count of rows that pandas and R write, unless it is the time."""
     first, *rest = table.columns
-    if first.name or not table.named or not rest:
+    if first.name or not table.named or not rest or table.separator is None:
         return table.columns
-    cell = str(rest[0].cells[0])
+    cell, numbers = str(rest[0].cells[0]), first.cells
     has_time = (
         time_is_named
         or names_a_time(rest[0].name)
         or (is_date(cell) and not is_number(cell))
     )
-    counts = first.cells.dtype.kind == "T" and np.strings.isdecimal(first.cells).all()
-    return rest if counts and has_time else table.columns
+    is_text = numbers.dtype.kind == "T"
+    counts = (
+        np.strings.isdecimal(numbers) if is_text else (numbers % 1 == 0) & (numbers >= 0)
+    )
+    return rest if counts.all() and has_time else table.columns
 
 
-def _is_date_then_clock(pair: list[Column]) -> bool:
-    if len(pair) < 2 or any(column.cells.dtype.kind != "T" for column in pair):
+def _is_date_then_clock(pair: list[Column], choices: Choices) -> bool:
+    if len(pair) < 2 or pair[0].cells.dtype.kind not in "Ti":
         return False
-    day, clock = (column.cells[0] for column in pair)
-    return is_date(day) and ":" not in day and is_clock(clock)
-
-
-def _joined(parts: list[Column]) -> Column:
-    """One column from a date and a clock, or from a year, a month, a day and so on."""
-    if len(parts) == 1:
-        return parts[0]
-    if len(parts) > 6:
-        raise ValueError(f"time names {len(parts)} columns, but year to second are only 6.")
-    texts = [
-        np.datetime_as_string(part.cells, "D")
-        if part.cells.dtype.kind == "M"
-        else part.cells
-        for part in parts
-    ]
-    first, *rest = (text.astype(TEXT) for text in texts)
-    glued = (glue + text for glue, text in zip("   ::", rest, strict=False))
-    cells = functools.reduce(np.add, glued, first)
-    name = ", ".join(part.name for part in parts)
-    return Column(name, cells + ":00" if len(parts) == 4 else cells, parts[0].place)
+    day, clock = str(pair[0].cells[0]), str(next(filter(None, pair[1].cells), ""))
+    is_asked = choices.date_format is None or ":" in choices.date_format
+    return is_asked and is_date(day) and ":" not in day and bool(CLOCK.fullmatch(clock))

@@ -159,3 +159,23 @@ def test_options_reach_the_record_the_model_and_the_filter(shell):
     assert (filt.localization.half_width, filt.model_noise.variance) == (3, 0.1)
     parts = filt.transform, filt.transform.transform, filt.quality_control
     assert [type(part).__name__ for part in parts] == ["Rotated", "Serial", "Reject"]
+
+
+def test_the_options_for_reading_reach_the_reader(shell):
+    lines = ["1,2,3,4", "пост,дата,пояс,размер"]
+    lines += [
+        "7,24/03/09 12:00,EST,10",
+        "7,24/03/10 13:00,EDT,99",
+        "7,24/03/11 13:00,EDT,25",
+    ]
+    Path("counts.csv").write_text("\n".join(lines), encoding="cp1251")
+    result = shell(
+        f"{GROWTH} --header 2 --encoding cp1251 --time 1 --columns 3 --time-zone пояс "
+        "--date-format '%y/%m/%d %H:%M' --fill-value размер=99 "
+        "--observe size -o out.csv"
+    )
+    assert result.exit_code == 0, result.stderr
+    saved = files.load_results("out.csv")
+    assert saved["model_time"].values.tolist() == [0, 1, 2]
+    assert saved["time"].values[0] == np.datetime64("2024-03-09T17:00")
+    np.testing.assert_array_equal(saved["observed"].values[:, 0], [10, np.nan, 25])

@@ -8,7 +8,7 @@ from jaxsrf.files import read_observations, to_dataset
 
 
 def test_a_missing_package_gives_the_install_command(tmp_path, monkeypatch):
-    for package in "pandas", "xarray", "netCDF4", "cftime":
+    for package in "xarray", "netCDF4", "cftime", "python_calamine":
         monkeypatch.setitem(sys.modules, package, None)
     (tmp_path / "a.csv").write_text("date,x\n2024-01-31,1\n2024-02-02,2\n")
     assert read_observations(tmp_path / "a.csv", 1.0, time_unit="days").times[1] == 2

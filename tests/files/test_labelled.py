@@ -193,7 +193,7 @@ def test_a_series_is_timed_by_its_index():
     data = read_observations(series, 1.0, fill_value=-999.9)
     np.testing.assert_array_equal(data.times, [1900, 1901])
     np.testing.assert_array_equal(data.values, [[1], [np.nan]])
-    durations = series.set_axis(pd.to_timedelta([30, 90], "min")).abs()
+    durations = pd.Series([1.0, 2.0], pd.to_timedelta([30, 90], "min"))
     assert read_observations(durations, 1.0, time_unit="h").times.tolist() == [0.5, 1.5]
 
 

@@ -7,10 +7,10 @@ def test_text_is_aligned():
     )
     assert str(table).splitlines() == [
         "Title",
-        "name        value",
-        "---------  ------",
-        "a          0.5000",
-        "long name     n/a",
+        "name         value",
+        "---------  -------",
+        "a           0.5000",
+        "long name      n/a",
         "Note.",
     ]
 

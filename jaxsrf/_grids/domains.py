@@ -102,3 +102,9 @@ class Sphere(AbstractDomain):
 
     def from_chord(self, chord: np.ndarray) -> np.ndarray:
         return 2 * self.radius * np.arcsin(np.minimum(chord / 2, 1))
+
+
+def separation(a: np.ndarray, b: np.ndarray, box: np.ndarray | None) -> np.ndarray:
+    """a − b for embedded points, the short way round a periodic axis."""
+    gap = a - b
+    return gap if box is None else gap - box * np.rint(gap / np.where(box > 0, box, 1))

@@ -1,0 +1,1 @@
+"""Fit parameters to a whole record, by repeated analyses."""

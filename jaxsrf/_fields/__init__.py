@@ -1,0 +1,1 @@
+"""One analysis of gridded members that need not fit in memory."""
