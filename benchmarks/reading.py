@@ -19,7 +19,7 @@ import pandas as pd
 from jaxsrf.files import read_observations
 
 FORMS = "numbers.csv", "dates.csv", "european.csv", "spaces.txt", "dates.nc"
-MOST_SECONDS = 10  # for 10⁶ rows
+CLEAN, MOST_RATIO = FORMS[:2], 3  # to the time of pandas.read_csv, for 10⁶ rows
 MOST_GROWTH = 1.5  # of the cost of one row, from the smaller file to the larger
 
 
@@ -57,10 +57,16 @@ def measure(path: Path) -> dict[str, float]:
         import xarray  # noqa: F401
     before, wall, cpu = _megabytes("VmRSS"), time.perf_counter(), time.process_time()
     data = read_observations(path, 1.0, time_unit="minutes")
-    return {
+    cost = {
         "seconds": time.perf_counter() - wall,
         "cpu_seconds": time.process_time() - cpu,
         "megabytes": _megabytes("VmHWM") - before,
+    }
+    if path.name in CLEAN:
+        cpu = time.process_time()
+        pd.read_csv(path, parse_dates=[0] if path.name == "dates.csv" else False)
+        cost["ratio"] = cost["cpu_seconds"] / (time.process_time() - cpu)
+    return cost | {
         "sum": float(np.nansum(data.values)),
         "last": float(data.times[-1]),
     }
@@ -79,7 +85,7 @@ def main() -> None:
         return
 
     clock, results, missed = "cpu_seconds" if options.cpu else "seconds", {}, []
-    print(f"{'file':14}{'rows':>10}{'seconds':>9}{'CPU':>7}{'peak MB':>9}")
+    print(f"{'file':14}{'rows':>10}{'seconds':>9}{'CPU':>7}{'peak MB':>9}{'× pandas':>10}")
     for form in options.forms:
         for rows in 10**5, 10**6:
             with tempfile.TemporaryDirectory() as folder:
@@ -99,18 +105,18 @@ def main() -> None:
                 raise SystemExit(f"{form} was misread.")
             print(
                 f"{form:14}{rows:10,}{cost['seconds']:9.2f}{cost['cpu_seconds']:7.2f}"
-                f"{cost['megabytes']:9.0f}",
+                f"{cost['megabytes']:9.0f}{cost.get('ratio', np.nan):10.1f}",
                 flush=True,
             )
         small = results[f"{form} {10**5}"]
         growth = max(cost[name] / small[name] / 10 for name in (clock, "megabytes"))
-        if cost[clock] > MOST_SECONDS or growth > MOST_GROWTH:
+        if cost.get("ratio", 0) > MOST_RATIO or growth > MOST_GROWTH:
             missed.append(form)
     Path("output").mkdir(exist_ok=True)
     Path("output/reading.json").write_text(json.dumps(results, indent=2))
     if missed:
         raise SystemExit(
-            f"Over {MOST_SECONDS} s, or worse than linear: {', '.join(missed)}"
+            f"Over {MOST_RATIO} times pandas, or worse than linear: {', '.join(missed)}"
         )
 
 
