@@ -37,34 +37,37 @@ validation:
 
 nav:
   - index.md
-  - Filtering:
+  - Filter a record:
       - first-filter.md
-      - models.md
+      - command-line.md
       - files.md
+      - models.md
       - observations.md
-      - transforms.md
-      - inflation.md
-      - localization.md
       - smoothing.md
       - hindcasts.md
+      - plots.md
+      - divergence.md
+  - Work with a large model:
+      - grids.md
+      - calibration.md
+      - localization.md
+      - inflation.md
+  - Compare methods:
+      - studies.md
+      - dapper.md
+      - transforms.md
       - nonlinear.md
       - other-methods.md
-      - divergence.md
-  - Studies and tuning:
-      - studies.md
       - tuning.md
-      - plots.md
-      - command-line.md
-      - speed.md
-      - clusters.md
-  - Going further:
-      - kernel.md
       - extending.md
       - writing-a-transform.md
-      - dapper.md
-      - mathematics.md
       - results.md
       - open-questions.md
+  - Program in JAX:
+      - kernel.md
+      - speed.md
+      - clusters.md
+      - mathematics.md
   - Reference:
       - reference/analysis.md
       - reference/filtering.md
