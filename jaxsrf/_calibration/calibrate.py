@@ -162,7 +162,7 @@ class Calibration(eqx.Module):
     @standard_promotion
     def fit(self) -> Fit:
         """The result, once it is `done`. It warns of whatever is in doubt."""
-        if not is_traced(jax.tree.leaves(self._progress)) and not self.done:
+        if not is_traced(self._progress) and not self.done:
             raise ValueError(
                 f"The calibration is not done after {self.rounds} rounds. Ask and tell "
                 f"again."
@@ -222,7 +222,7 @@ def calibrate(
     )  # fmt: skip
     size = None if batch_size is None else as_count(batch_size, "batch_size")
     whole = closed(forward, loop._setup.prior, len(loop._setup.observation.values))
-    if is_traced(jax.tree.leaves((whole, loop))):
+    if is_traced((whole, loop)):
         return loop._at(_in_place(whole, loop._setup, loop._progress, size)).fit()
     while not loop.done:
         run = loop.rounds

@@ -73,7 +73,7 @@ class Fit(Tabular, eqx.Module):
     @classmethod
     def _of(cls, setup: Setup, end: Progress, names: tuple[str, ...] | None) -> Self:
         ensemble, predicted, used = _blanked(end)
-        runs = None if is_traced(jax.tree.leaves((setup, end))) else int(end.rounds) + 1
+        runs = None if is_traced((setup, end)) else int(end.rounds) + 1
         return cls(
             ensemble, predicted, setup.prior, end.prior_predicted,
             end.failed_in, end.rounds,
@@ -98,7 +98,7 @@ class Fit(Tabular, eqx.Module):
         return from_error_scale(self._observation.observe, self._observation.values)
 
     def _is_single(self) -> bool:
-        return not (is_traced(jax.tree.leaves(self)) or self._stage.ndim)
+        return not (is_traced(self) or self._stage.ndim)
 
     def _survivors(self, name: str) -> np.ndarray:
         if not self._is_single():

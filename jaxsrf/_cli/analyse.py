@@ -14,13 +14,7 @@ import jax.numpy as jnp
 
 import jaxsrf as srf
 
-from .options import (
-    FILTER_HELP,
-    Command,
-    json_option,
-    section,
-    seed_option,
-)
+from .options import Command, json_option, section, seed_option, transform_option
 from .output import announce, progress_bar, report
 from .transforms import QUALITY_CONTROLS, find_quality_control, find_transform
 from .values import COUNT, NAMES, NUMBER, POSITIVE, Assignment, Limits, Several
@@ -82,15 +76,7 @@ _TAPERS = {"gaspari-cohn": None, "step": jnp.ones_like}
     type=Several(NUMBER, "length"),
     help="Of axes x and y that wrap round: one for both, or one each with 0 for none.",
 )
-@_analysis(
-    "--filter",
-    "-f",
-    "transform",
-    default="etkf",
-    show_default=True,
-    metavar="NAME",
-    help=FILTER_HELP,
-)
+@transform_option(_analysis)
 @_analysis(
     "--rotate", is_flag=True, help="Follow it with a mean-preserving random rotation."
 )

@@ -22,10 +22,18 @@ from ..files._results import check_results_path
 from ..models._base import advance_member
 from .choices import Choices
 from .models import column_names
-from .options import FILTER_HELP, SOURCES, Command, report_options, section, source_options
+from .options import (
+    SOURCES,
+    Command,
+    members_option,
+    report_options,
+    section,
+    source_options,
+    transform_option,
+)
 from .output import announce, check_destinations, figure_at, progress_bar, report
 from .setups import Setup, load
-from .values import COUNT, MEMBERS, Destination
+from .values import COUNT, Destination
 
 _MOST_COLUMNS, _MOST_PARAMETERS = 4, 11
 
@@ -52,13 +60,7 @@ _method = section("The method")
     help="Save the members and their predictions, as .csv or .nc.",
 )
 @report_options
-@_method(
-    "--members",
-    "-m",
-    type=MEMBERS,
-    metavar="COUNT",
-    help="The ensemble's size: 100, unless SOURCE is named.",
-)
+@members_option(_method)
 @_method(
     "--scheme",
     type=click.Choice(["esmda", "ies"]),
@@ -67,15 +69,7 @@ _method = section("The method")
     help="Tempered analyses, or the iterative ensemble smoother.",
 )
 @_method("--iterations", type=COUNT, help="How many analyses; by default it chooses.")
-@_method(
-    "--filter",
-    "-f",
-    "transform",
-    default="etkf",
-    show_default=True,
-    metavar="NAME",
-    help=FILTER_HELP,
-)
+@transform_option(_method)
 @_method("--rotate", is_flag=True, help="Follow each analysis with a random rotation.")
 @_method("--localize", is_flag=True, help="Localize by the ensemble's correlations.")
 @source_options

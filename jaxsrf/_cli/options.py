@@ -92,12 +92,23 @@ seed_option = click.option(
 )
 report_options = _together(plot_option, json_option, seed_option)
 
+
 # fmt: off
+def transform_option(option: Callable[..., Decorator]) -> Decorator:
+    """`--filter` for one transform, in this section."""
+    return option("--filter", "-f", "transform", default="etkf", show_default=True,
+                  metavar="NAME", help=FILTER_HELP)
+
+
+def members_option(option: Callable[..., Decorator]) -> Decorator:
+    """`--members` for one size, in this section."""
+    return option("--members", "-m", type=MEMBERS, metavar="COUNT",
+                  help="The ensemble's size: 100, unless SOURCE is named.")
+
+
 one_filter_options = _together(
-    filter_option("--filter", "-f", "transform", default="etkf", show_default=True,
-                  metavar="NAME", help=FILTER_HELP),
-    filter_option("--members", "-m", type=MEMBERS, metavar="COUNT",
-                  help="The ensemble's size: 100, unless SOURCE is named."),
+    transform_option(filter_option),
+    members_option(filter_option),
     filter_option("--inflation", "-i", type=POSITIVE,
                   help="A factor for the anomalies: 1, unless SOURCE is named."),
 )

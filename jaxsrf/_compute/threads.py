@@ -35,9 +35,10 @@ def is_on_host(tree: Any) -> bool:
     return [d.platform for d in set().union(*(x.devices() for x in arrays))] == ["cpu"]
 
 
-def is_traced(leaves: Iterable[Any]) -> bool:
-    """Whether any of these is a tracer. Inside `jit`, even a new array is one."""
-    return any(isinstance(x, jax.core.Tracer) for x in (*leaves, jax.lax.iota(np.int32, 1)))
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer. Inside `jit`, even a new array is one."""
+    leaves = jax.tree.leaves((tree, jax.lax.iota(np.int32, 1)))
+    return any(isinstance(x, jax.core.Tracer) for x in leaves)
 
 
 @functools.partial(jax.jit, static_argnums=0)

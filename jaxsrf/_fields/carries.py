@@ -60,8 +60,7 @@ class Carries(NamedTuple):
         check_version(self.path, stored.attrs[_VERSION], FORMAT_VERSION)
         found = {k: [*x.sizes.items()] for k, x in stored.data_vars.items()}
         wanted = {
-            name: list(zip(field.dims, field.scratch.shape, strict=True))
-            for name, (field, _) in self._variables().items()
+            name: [*field.sizes.items()] for name, (field, _) in self._variables().items()
         }
         if self.control is not None:
             wanted[self.control] = [("station", stored.sizes.get("station"))]
@@ -76,7 +75,7 @@ class Carries(NamedTuple):
         with import_extra("netCDF4", "files").Dataset(path, "w") as file:
             file.setncattr(_VERSION, FORMAT_VERSION)
             for name, (field, slot) in self._variables().items():
-                for dim, size in zip(field.dims, field.scratch.shape, strict=True):
+                for dim, size in field.sizes.items():
                     if dim not in file.dimensions:
                         file.createDimension(dim, size)
                 variable = file.createVariable(name, field.scratch.dtype, field.dims)

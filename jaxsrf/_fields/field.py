@@ -49,6 +49,16 @@ class Field(NamedTuple):
         )
 
     @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each dimension, in the scratch file's order."""
+        return dict(zip(self.dims, self.scratch.shape, strict=True))
+
+    @property
+    def height_unit(self) -> str | None:
+        """That of its levels, if they have one."""
+        return getattr(self.coordinates.vertical, "attrs", {}).get("units")
+
+    @property
     def heights(self) -> np.ndarray:
         """Its levels, or one NaN."""
         return np.ravel(self.grid.coords.get(self.grid.vertical or "", np.nan))
@@ -62,11 +72,8 @@ class Field(NamedTuple):
 
     def slabs(self, most: int) -> Iterator[tuple[dict[str, slice], Box]]:
         """Parts that a file reads well: by dimension, and as a box of the scratch file."""
-        (dims, unit), sizes = (
-            self.tiling,
-            dict(zip(self.dims, self.scratch.shape, strict=True)),
-        )
-        for box in boxes([sizes[dim] for dim in dims], unit, most):
+        dims, unit = self.tiling
+        for box in boxes([self.sizes[dim] for dim in dims], unit, most):
             named = dict(zip(dims, box, strict=True))
             yield named, tuple(named[dim] for dim in self.dims)
 

@@ -60,17 +60,14 @@ class Layer(NamedTuple):
 
 def heights_in_one_unit(fields: list[Field]) -> dict[str, np.ndarray]:
     """Each field's heights. One level in another unit, such as 2 m among hPa, is NaN."""
-    units = {
-        x.name: getattr(x.coordinates.vertical, "attrs", {}).get("units") for x in fields
-    }
-    of_levels = {x.name: units[x.name] for x in fields if len(x.heights) > 1}
+    of_levels = {x.name: x.height_unit for x in fields if len(x.heights) > 1}
     if len(set(of_levels.values())) != 1:
         raise ValueError(
             "vertical_half_width needs levels, all in one unit, but the variables have "
             f"{of_levels or 'none'}."
         )
     return {
-        x.name: x.heights if units[x.name] in of_levels.values() else np.array([np.nan])
+        x.name: x.heights if x.height_unit in of_levels.values() else np.array([np.nan])
         for x in fields
     }
 

@@ -170,8 +170,7 @@ def read_slab(dataset: Any, field: Field, slab: dict[str, slice]) -> np.ndarray:
 
 def _copy(dataset: Any, field: Field, member: Member, most: int) -> dict[str, bytes]:
     """Digests of what all members share."""
-    dims, sizes = field.tiling[0], dict(zip(field.dims, field.scratch.shape, strict=True))
-    expected = [(dim, sizes[dim]) for dim in dims]
+    expected = [(dim, field.sizes[dim]) for dim in field.tiling[0]]
     if not {field.name, *field.grid.coords} <= {*dataset.variables, *dataset.dims}:
         raise ValueError(f"{member.name} lacks {field.name!r} or its coordinates.")
     if (own := list(dataset[field.name].sizes.items())) != expected:

@@ -121,7 +121,7 @@ class Stations(NamedTuple):
 
 
 def _share_heights(*fields: Field) -> bool:
-    units = {getattr(x.coordinates.vertical, "attrs", {}).get("units") for x in fields}
+    units = {x.height_unit for x in fields}
     return len(units) == 1 and units.isdisjoint((None, "", "1"))
 
 

@@ -81,7 +81,8 @@ def _as_one_date(parts: list[Column], table: Table) -> Column:
     days = (
         1 if is_date(cells[0]) or parts[0].cells.dtype.kind == "M" else min(3, len(parts))
     )
-    joined = _joined(parts, "-" * (days - 1) + " ::")
+    glue = "-" * (days - 1) + " ::"
+    joined = _joined(parts, glue)
     has_year = days == 1 or any(re.match(r"\d{4}", x) for x in cells[:days])
     if not has_year and not any(re.match("y|jahr|an", name) for name in names[:days]):
         problem = f'may have no year. Add a column of years, or {ADVICE} or "%m %d %H".'
@@ -107,8 +108,10 @@ def _as_one_date(parts: list[Column], table: Table) -> Column:
         width = np.strings.str_len(hours).max()
         digits = np.strings.zfill(hours, width + width % 2).tolist()
         clocks = [":".join([x[:2], x[2:4] or "00", x[4:] or "00"]) for x in digits]
-        parts = [*parts[:-1], parts[-1]._replace(cells=np.array(clocks, TEXT))]
-    return _joined(parts, "-" * (days - 1) + " ::")
+        return _joined(
+            [*parts[:-1], parts[-1]._replace(cells=np.array(clocks, TEXT))], glue
+        )
+    return joined
 
 
 def _by_given_format(column: Column, form: str, origin: Any) -> tuple[Column, np.ndarray]:
