@@ -140,7 +140,7 @@ def _within_span(X: Float[Array, "rank state"], root: Array) -> Array:
     inverse = pseudo_inverse(X).T
     B = dot(inverse, root) if root.ndim == 2 else inverse * root
     # (I + BBᵀ)^½ = Z + ZBBᵀ, for Z = (I + BBᵀ)^-½.
-    Z, ZB, *_ = inverse_root(B)
+    Z, ZB = inverse_root(B)
     return dot(Z + dot(ZB, B.T), X) - X
 
 
@@ -157,7 +157,7 @@ def _in_full(X: Float[Array, "rank state"], root: Array) -> Array:
     narrow |= jnp.maximum(jnp.sum(B**2), jnp.sum(inverse**2)) > eps**-0.5
     B = jnp.where(narrow, 0, B)
     # (I + BBᵀ)^½ = I + B(I + Z)⁻¹ZBᵀ, for Z = (I + BᵀB)^-½.
-    Z, ZBt, *_ = inverse_root(B.T)
+    Z, ZBt = inverse_root(B.T)
 
     def without_inverse(change: Array) -> Array:
         # The same result is polar(Q)C, where [X; Lᵀ] = [Q; Q′]C. Its turn is held fixed in

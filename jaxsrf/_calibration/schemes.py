@@ -169,8 +169,8 @@ def _regressed(rows: Float[Array, "count state"], now: Linearized) -> Array:
 def _whitened(rows: Float[Array, "count obs"], A: Float[Array, "members obs"]) -> Array:
     """The rows times (I + AᵀA)^-½, found in the smaller of the two spaces."""
     if A.shape[1] <= len(A):
-        return dot(rows, inverse_root(A.T).Z)
-    Z, ZA, *_ = inverse_root(A)
+        return dot(rows, inverse_root(A.T)[0])
+    Z, ZA = inverse_root(A)
     return rows - dot(dot(dot(rows, ZA.T), inverse_near_identity(Z)), ZA)
 
 

@@ -48,6 +48,15 @@ def either(
     return lax.cond(any_in_batch(needed), jax.checkpoint(work), otherwise, *operands)
 
 
+def while_any(
+    unfinished: Callable[[Carry], Bool[Array, ""]],
+    step: Callable[[Carry], Carry],
+    carry: Carry,
+) -> Carry:
+    """A while loop for a whole batch. `step` must leave finished work alone."""
+    return lax.while_loop(lambda carry: any_in_batch(unfinished(carry)), step, carry)
+
+
 def bounded_while(
     unfinished: Callable[[Carry], Bool[Array, ""]],
     step: Callable[[Carry], Carry],

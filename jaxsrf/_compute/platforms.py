@@ -43,14 +43,14 @@ def by_platform(
     return result
 
 
-def with_chunk_size(work: Callable[[int], Tree], count: int, item_entries: int) -> Tree:
+def with_chunk_size(work: Callable[[int], Tree], count: int, item_entries: int, cpu_entries: int = CACHE_ENTRIES) -> Tree:
     """`work(size)`, where the platform takes `size` of the `count` items at once."""
 
     def size_within(entries: int) -> int:
         chunks = -(-count * item_entries // entries)
         return -(-count // chunks)
 
-    on_cpu = size_within(CACHE_ENTRIES)
+    on_cpu = size_within(cpu_entries)
     elsewhere = size_within(accelerator_bytes() // (8 * _ARRAYS_IN_MEMORY))
     if on_cpu == elsewhere:
         return work(on_cpu)

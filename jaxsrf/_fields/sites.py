@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._inflation.inflater import Inflater, schemes
-from .._kernel.local import LocalProblems, Shared
-from .._kernel.neighbourhood import Everywhere, Neighbourhood
+from .._kernel.local import Shared
+from .._kernel.neighbourhood import Everywhere, Neighbourhood, local_increments
 from .._kernel.weights import Weights
 from .._localization.tapers import Taper
 from .._observations.innovation import centred
@@ -58,9 +58,7 @@ def analyse_block(step: Step, layout: Layout, block: Block) -> tuple[Array, Arra
     if isinstance(step.solver, Weights):
         analysed += jax.vmap(step.solver.increments)(X)
     elif step.solver is not None and step.taper is not None:
-        analysed += (
-            LocalProblems(step.solver, step.taper, X.mT, block.lists).increments().mT
-        )
+        analysed += local_increments(step.solver, step.taper, X.mT, block.lists).mT
     if step.inflation is not None:
         analysed, carries = jax.vmap(_inflated, (None, None, None, 0, 0, 0, 0, 0))(
             step, layout, fold(step.key, block.layer),

@@ -11,7 +11,6 @@ import numpy as np
 from .._compute.promotion import in_float64, standard_promotion
 from .._compute.threads import cores, map_compiled
 from .._inputs.extras import import_extra
-from .._kernel.local import BLOCK_ENTRIES
 from .._localization.search import Places, Search
 from ..files._trees import is_key
 from .layers import Layer
@@ -19,6 +18,7 @@ from .sites import Block, Step, analyse_block, layout_of
 
 _LEAST_WIDTH = 32  # lists are padded to a power of two, so that few programs serve them all
 _BATCHES_EACH = 8
+_BLOCK_ENTRIES = 2**20  # a thread's turn, which far outlasts starting it
 
 
 class Sweep(NamedTuple):
@@ -118,7 +118,7 @@ def _analyse_chunk(
 
     for width in np.unique(widths[wanted]).tolist():
         sites = np.flatnonzero(wanted & (widths == width))
-        size = min(layer.sites, max(1, BLOCK_ENTRIES // (m * max(m, width, layout.size))))
+        size = min(layer.sites, max(1, _BLOCK_ENTRIES // (m * max(m, width, layout.size))))
 
         def block(
             start: int, sites: Any = sites, size: int = size, width: int = width

@@ -1,9 +1,7 @@
 """The public analysis and its innovation statistics."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +10,11 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from .._compute.compiling import compiled
 from .._compute.loops import if_needed
 from .._compute.promotion import standard_promotion
-from .._compute.threads import is_on_host
 from .._inputs.arrays import ENABLE_X64, concrete
 from .._observations.innovation import Innovation
 from .._observations.observation import Observation, check_observation
 from .._parameters.leaves import cast_leaves, check_leaves, check_part, leaves_in_range
-from .._random.keys import Stream, as_key, fold
+from .._random.keys import as_key
 from .._states.bounds import check_is_bounds, check_within_bounds
 from .._states.ensembles import (
     Ensemble,
@@ -30,10 +27,9 @@ from .._states.ensembles import (
     member_mean,
 )
 from .._states.space import Space
-from .._transforms.base import AbstractTransform, Problem, check_is_transform
+from .._transforms.base import AbstractTransform, check_is_transform
 from .._transforms.etkf import ETKF
 from .iteration import PLAIN, AbstractIteration
-from .local import BLOCK_ENTRIES, LocalProblems
 from .localization import AbstractLocalization, check_localization, localize
 from .sharding import keep_explicit_sharding
 from .statistics import Innovations, innovation_statistics
@@ -98,9 +94,7 @@ def analysis(
         parts = cast_leaves(parts, Layout.of(ensemble).dtype)
         for part in parts:
             check_leaves(part)
-    rest = given, *parts, None if key is None else as_key(key)
-    solved = None if localization is None else _solved_in_threads(ensemble, *rest)
-    posterior, ok = _analyse(ensemble, rest, solved)
+    posterior, ok = _analyse(ensemble, given, *parts, None if key is None else as_key(key))
     if _known_to_fail(ok):
         _explain_failure(ensemble, Observation.of(*given), type(transform).__name__)
     return posterior
@@ -142,58 +136,9 @@ def _innovations(ensemble: Ensemble, given: tuple[Any, ...]) -> Innovations:
     return innovations_of(ensemble, Observation.of(*given))
 
 
-def _solved_in_threads(ensemble: Ensemble, given: Any, *rest: Any) -> list[Any] | None:
-    """The increments at the sites of a local analysis, if threads can share that work."""
-    work = member_count(ensemble) ** 2 * Layout.of(ensemble).size
-    if work < 4 * BLOCK_ENTRIES or not (
-        len(given[0]) and is_on_host((ensemble, given, rest))
-    ):
-        return None
-    groups = _local_problems(ensemble, given, *rest)
-    # A function among the arguments may have closed over a tracer.
-    return [x.increments_in_threads() for x in groups] if is_on_host(groups) else None
-
-
-@eqx.filter_jit
-def _local_problems(*arguments: Any) -> list[LocalProblems]:
-    posed = _pose(*arguments)
-    groups: list[LocalProblems] = posed.near._split(*posed.for_sites)
-    return groups
-
-
 @compiled
 @keep_explicit_sharding
 def _analyse(
-    ensemble: Ensemble, rest: tuple[Any, ...], solved: list[Array] | None
-) -> tuple[Ensemble, Bool[Array, ""]]:
-    posed = _pose(ensemble, *rest)
-    if solved is None:
-        result = update(
-            [posed.prior], posed.problem, posed.transform, posed.near, posed.key
-        )
-    else:
-        result = posed.near._joined(solved, *posed.for_sites)
-    ok = posed.ok & result.solved
-    return posed.to_members(blanked(ok, result.ensembles[0])), ok
-
-
-class _Posed(NamedTuple):
-    """An analysis that is ready to solve. A program computes only what it reads."""
-
-    prior: Array
-    problem: Problem
-    transform: AbstractTransform
-    near: Any
-    key: PRNGKeyArray | None
-    ok: Bool[Array, ""]
-    to_members: Callable[[Array], Ensemble]
-
-    @property
-    def for_sites(self) -> tuple[Any, ...]:
-        return [self.prior], self.problem, self.transform, fold(self.key, Stream.TRANSFORM)
-
-
-def _pose(
     ensemble: Ensemble,
     given: tuple[Any, ...],
     transform: AbstractTransform,
@@ -201,7 +146,7 @@ def _pose(
     iterate: AbstractIteration,
     bounds: Any,
     key: PRNGKeyArray | None,
-) -> _Posed:
+) -> tuple[Ensemble, Bool[Array, ""]]:
     space, observation = (
         Space.of(ensemble, None, bounds),
         Observation.of(*given).under(bounds),
@@ -232,7 +177,9 @@ def _pose(
     ok = jnp.all(finite | masked) & innovation.valid & near.valid
     ok &= leaves_in_range((transform, localization, iterate))
     ok &= space.evenness(ensemble)[0] & ~innovation.swamped(observation).any()
-    return _Posed(prior, problem, transform, near, key, ok, to_members)
+    result = update([prior], problem, transform, near, key)
+    ok &= result.solved
+    return to_members(blanked(ok, result.ensembles[0])), ok
 
 
 def _known_to_fail(ok: Bool[Array, ""]) -> bool:

@@ -3,30 +3,24 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from .._compute.loops import if_needed
-from .._compute.platforms import CACHE_ENTRIES, by_platform, stored_on_cpu, with_chunk_size
-from .._compute.promotion import standard_promotion
-from .._compute.threads import cores, map_compiled
+from .._compute.platforms import CACHE_ENTRIES, stored_on_cpu, with_chunk_size
 from .._inputs.arrays import safe_sqrt
-from .._linalg.chebyshev import root_and_inverse
 from .._linalg.products import dot
 from .._transforms.base import AbstractTransform, Problem
-from .._transforms.etkf import ETKF
 from .._transforms.serial import serial_gains
-from .sharding import over_sites, pad_rows
+from .sharding import pad_rows
 from .weights import solve
 
-_MOST_ROWS, _MOST_MEMBERS = 2, 64  # past these, whole weights are the cheaper
-_NEARLY_ALL = 4
-BLOCK_ENTRIES = 16 * CACHE_ENTRIES  # a thread's turn, which far outlasts starting it
+#: Takes the lists' tables of distances to weights.
+Weigh: TypeAlias = Callable[[list[Array]], Array]
 
 
 class Shared(NamedTuple):
@@ -73,45 +67,6 @@ def _serial_priors(
     return lax.scan(step, (S, s), jnp.arange(len(s)))[1]
 
 
-class LocalProblems(NamedTuple):
-    """The problems of a group of sites."""
-
-    shared: Shared
-    weigh: Callable[[list[Array]], Array]
-    anomalies: Float[Array, "sites rows members"]
-    lists: list[Shaped[Array, "sites near"]]  # of neighbours, and then of distances
-    skips_idle: bool = False  # chunks in which no observation has a weight
-
-    def increments(self) -> Float[Array, "sites rows members"]:
-        """What the analysis adds at each site."""
-        common = self.shared, self.weigh
-        chunked = functools.partial(_in_chunks, skips_idle=self.skips_idle)
-        return over_sites(chunked, common, self.anomalies, *self.lists)
-
-    def increments_in_threads(self) -> np.ndarray:
-        """The same on every core, outside `jit`. XLA keeps a loop on about one."""
-        sites = len(self.anomalies)
-        blocks = -(-sites * _site_entries(self.anomalies, self.lists[0]) // BLOCK_ENTRIES)
-        size = -(-sites // blocks)
-        starts = [min(start, sites - size) for start in range(0, sites, size)]
-        found = map_compiled(_in_block, (self, size), np.int32, starts, cores())
-        increments = np.empty(self.anomalies.shape, self.anomalies.dtype)
-        for start, rows in zip(starts, found, strict=True):
-            increments[start : start + size] = rows
-        return increments
-
-
-def _in_block(problems: LocalProblems, size: int, start: Array) -> Array:
-    shared, weigh, anomalies, lists, skips_idle = problems
-    rows = (lax.dynamic_slice_in_dim(x, start, size) for x in (anomalies, *lists))
-    return _in_chunks((shared, weigh), *rows, skips_idle=skips_idle)
-
-
-def _site_entries(anomalies: Array, near: Array) -> int:
-    """The size of one site's largest array."""
-    return anomalies.shape[-1] * max(anomalies.shape[-1], near.shape[1])
-
-
 def _solved(
     shared: Shared,
     anomalies: Float[Array, "rows members"],
@@ -136,69 +91,45 @@ def _solved(
     return solve(transform, local, shared.key, observed).increments(own).T
 
 
-@jax.custom_jvp
-def _by_recurrence(shared: Shared, anomalies: Array, near: Array, weight: Array) -> Array:
-    """The same for the symmetric root and few variables, without forming the weights."""
-    G, Ss = _moments(shared.S, shared.s, near, weight)
-    change, inverse, small = root_and_inverse(G, anomalies)
-    change += jnp.sum(inverse * Ss, axis=1, keepdims=True) / math.sqrt(len(G) - 1)
-    change = jnp.where(jnp.trace(G) > 0, change, 0)  # exactly, where nothing was observed
-
-    def anew(change: Array) -> Array:
-        return jnp.where(small, change, _solved(shared, anomalies, near, weight))
-
-    return if_needed(~small, anew, change)
-
-
-@_by_recurrence.defjvp
-@standard_promotion
-def _by_recurrence_jvp(primals: Any, tangents: Any) -> Any:
-    return jax.jvp(_solved, primals, tangents)
-
-
-def _moments(S: Array, s: Array, near: Array, weight: Array) -> tuple[Array, Array]:
-    """SSᵀ and Ss at a site."""
-    (count, members), both = S.shape, jnp.column_stack([S, s])
-    if count <= min(_NEARLY_ALL * len(near), CACHE_ENTRIES // members**2):
-        # All the sites together then take one large product, and gather nothing.
-        outer = (both[:, :, None] * S[:, None, :]).reshape(count, -1)
-        found = dot(jnp.zeros_like(s).at[near].add(weight), outer).reshape(-1, members)
-    else:
-        local = both[near] * jnp.sqrt(weight)[:, None]
-        found = dot(local.T, local)[:, :-1]
-    return found[:-1], found[-1]
-
-
-def _at_site(
-    shared: Shared, weigh: Any, anomalies: Array, near: Array, *distances: Array
-) -> Array:
-    (rows, members), site = anomalies.shape, (anomalies, near, weigh(list(distances)))
-    if not shared.transform.is_etkf or rows > _MOST_ROWS or members > _MOST_MEMBERS:
-        return _solved(shared, *site)
-    plain = shared._replace(perturbations=None, transform=ETKF(), key=None)
-    return by_platform(plain, *site, cpu=_by_recurrence, accelerator=_solved)
-
-
-def _in_chunks(
-    common: tuple[Shared, Any],
+def by_transform(
+    shared: Shared,
+    weigh: Weigh,
     anomalies: Float[Array, "sites rows members"],
     *lists: Shaped[Array, "sites near"],
     skips_idle: bool,
 ) -> Float[Array, "sites rows members"]:
-    sites, site_entries = len(anomalies), _site_entries(anomalies, lists[0])
-    analyse = jax.vmap(functools.partial(_at_site, *common))
-    if sites * site_entries <= CACHE_ENTRIES:
-        return analyse(anomalies, *lists)
+    """What the analysis adds at each site, from the transform's own solve there."""
+    analyse = jax.vmap(functools.partial(_solved, shared))
+    return in_chunks(analyse, weigh, anomalies, lists, skips_idle, CACHE_ENTRIES)
+
+
+def in_chunks(
+    analyse: Callable[[Array, Array, Array], Array],
+    weigh: Weigh,
+    anomalies: Float[Array, "sites rows members"],
+    lists: tuple[Shaped[Array, "sites near"], ...],
+    skips_idle: bool,
+    cpu_entries: int,
+) -> Float[Array, "sites rows members"]:
+    """`analyse(anomalies, near, weight)`, for as many sites at once as the platform takes.
+
+    `lists` holds the neighbours, and then their distances. With `skips_idle`, a chunk in
+    which no observation has a weight takes no work.
+    """
+    sites, _, members = anomalies.shape
+
+    def weighed(own: Array, near: Array, *distances: Array) -> Array:
+        weight = weigh(list(distances))
+        if not skips_idle:
+            return analyse(own, near, weight)
+        return if_needed((weight != 0).any(), lambda _: analyse(own, near, weight), own * 0)
 
     def chunk(rows: list[Array]) -> Array:
-        own, numbers = rows
-        near, *distances = (table[numbers] for table in lists)
-        if not skips_idle:
-            return analyse(own, near, *distances)
-        is_busy = (common[1](distances) > 0).any()
-        return if_needed(is_busy, lambda _: analyse(own, near, *distances), own * 0)
+        return weighed(rows[0], *(table[rows[1]] for table in lists))
 
     def in_chunks_of(size: int) -> Array:
+        if size == sites:
+            return weighed(anomalies, *lists)
         # Padding lets one compiled body serve every chunk. The lists are indexed, which
         # saves a copy; the anomalies are scanned, which keeps reverse derivatives linear
         # in the grid.
@@ -209,4 +140,10 @@ def _in_chunks(
         increments: Array = lax.map(jax.checkpoint(chunk, prevent_cse=False), rows)
         return increments.reshape(-1, *anomalies.shape[1:])[:sites]
 
-    return with_chunk_size(in_chunks_of, sites, site_entries)
+    entries = site_entries(members, lists[0].shape[1])
+    return with_chunk_size(in_chunks_of, sites, entries, cpu_entries)
+
+
+def site_entries(members: int, near: int) -> int:
+    """The size of the largest array in one site's solve."""
+    return members * max(members, near)

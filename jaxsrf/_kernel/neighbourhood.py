@@ -17,10 +17,28 @@ from .._inputs.arrays import safe_sqrt
 from .._states.ensembles import finite_anomalies
 from .._transforms.base import AbstractTransform, Problem
 from .application import apply
-from .local import LocalProblems, Shared
+from .local import Shared, Weigh, by_transform
+from .local_etkf import by_etkf, suits_lanes
+from .sharding import over_sites
 from .weights import Weights, solve
 
 _AS_GIVEN = jax.tree_util.Partial(lambda lists: lists[0])
+
+
+def local_increments(
+    shared: Shared,
+    weigh: Weigh,
+    anomalies: Float[Array, "sites rows members"],
+    lists: Sequence[Array],
+    skips_idle: bool = False,
+) -> Float[Array, "sites rows members"]:
+    """What the analysis adds at each site. `lists` has the neighbours, then the distances."""
+    in_lanes = shared.transform.is_etkf and suits_lanes(anomalies.shape[-1], lists[0].shape[1])
+    analyse = by_etkf if in_lanes else by_transform
+    return over_sites(
+        lambda common, *rows: analyse(*common, *rows, skips_idle=skips_idle),
+        (shared, weigh), anomalies, *lists,
+    )  # fmt: skip
 
 
 class Update(NamedTuple):
@@ -135,7 +153,7 @@ class Neighbourhood(AbstractNeighbourhood):
     """
 
     groups: list[Sites]
-    weigh: Callable[[list[Array]], Array]
+    weigh: Weigh
     between: tuple[Int[Array, "obs near"], Float[Array, "obs near"]]
     valid: Any
     size: int = eqx.field(static=True)
@@ -167,36 +185,16 @@ class Neighbourhood(AbstractNeighbourhood):
     def analyse(
         self, ensembles: Sequence[Array], problem: Problem, transform: Any, key: Any
     ) -> Update:
-        given = ensembles, problem, transform, key
-        return self._joined([x.increments() for x in self._split(*given)], *given)
-
-    def _split(
-        self, ensembles: Sequence[Array], problem: Problem, transform: Any, key: Any
-    ) -> list[LocalProblems]:
-        by_variable = jnp.moveaxis(self._anomalies(ensembles)[0], 0, -1)
-        shared = Shared.of(problem, transform, key, self.between)
-
-        def of(sites: Sites) -> LocalProblems:
-            rows = sites.gather(by_variable).reshape(len(sites.index), -1, len(problem.S))
-            lists = [sites.index, *sites.distances]
-            skips = sites.has_idle and not transform.acts_everywhere
-            return LocalProblems(shared, self.weigh, rows, lists, skips)
-
-        return list(map(of, self.groups))
-
-    def _joined(
-        self,
-        found: Sequence[Float[Array, "sites rows members"]],
-        ensembles: Sequence[Array],
-        problem: Problem,
-        transform: Any,
-        key: Any,
-    ) -> Update:
-        """The update, from the increments of each group's sites."""
         placed, unplaced = self._anomalies(ensembles)
-        members, total = len(placed), jnp.zeros_like(jnp.moveaxis(placed, 0, -1))
-        for sites, rows in zip(self.groups, found, strict=True):
-            total = sites.added_to(total, rows.reshape(len(rows), -1, *total.shape[1:]))
+        members, by_variable = len(placed), jnp.moveaxis(placed, 0, -1)
+        shared = Shared.of(problem, transform, key, self.between)
+        total = jnp.zeros_like(by_variable)
+        for sites in self.groups:
+            own, lists = sites.gather(by_variable), [sites.index, *sites.distances]
+            skips = sites.has_idle and not transform.acts_everywhere
+            rows = own.reshape(len(own), -1, members)
+            found = local_increments(shared, self.weigh, rows, lists, skips)
+            total = sites.added_to(total, found.reshape(own.shape))
         increments = jnp.moveaxis(total, -1, 0)
         if unplaced.size:
             rest = solve(transform, problem, key).increments(unplaced.reshape(members, -1))

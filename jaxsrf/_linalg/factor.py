@@ -1,18 +1,15 @@
 """One factorization that serves the mean, the transform and the likelihood."""
 
 import abc
-import functools
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .inverse_root import Root, inverse_near_identity, inverse_root
-from .lapack import log_det_from_root, one_at_a_time
+from .inverse_root import inverse_near_identity, least_squares, log_det_from_root
+from .lapack import one_at_a_time
 from .products import LowRank, dot
-from .refinement import Pair, refined_solution, unless_swamped
 
 
 class AbstractFactor(eqx.Module):
@@ -20,10 +17,19 @@ class AbstractFactor(eqx.Module):
 
     S: Float[Array, "members obs"]
     s: Float[Array, " obs"]
+    Z: Array  # (I + BBᵀ)^-½, where B is S or its transpose
+    ZB: Array
+    w: Float[Array, " members"]
+    residual: Float[Array, " obs"]  # s − Sᵀw
+    ill_conditioned: Bool[Array, ""]
 
-    @abc.abstractmethod
     def weights(self) -> Float[Array, " members"]:
         """A⁻¹Ss, the weights of the analysis mean."""
+        return self.w
+
+    def chi_square(self) -> Float[Array, ""]:
+        """sᵀ(I + SᵀS)⁻¹s, as the least value of the cost: a sum of squares cannot cancel."""
+        return jnp.sum(self.w**2) + jnp.sum(self.residual**2)
 
     @abc.abstractmethod
     def gain(self) -> Float[Array, "obs members"]:
@@ -42,82 +48,51 @@ class AbstractFactor(eqx.Module):
         """Eigenvalues of A^-½, and the square of the weights along each. No derivative."""
 
     @abc.abstractmethod
-    def chi_square(self) -> Float[Array, ""]:
-        """sᵀ(I + SᵀS)⁻¹s."""
-
-    @abc.abstractmethod
     def log_det(self) -> Float[Array, ""]:
         """log det A."""
 
 
 @final
 class _InEnsembleSpace(AbstractFactor):
-    found: Root  # of I + SSᵀ; its solution is the weights and the analysis residual
-
-    def weights(self) -> Array:
-        Z, _, ill, (w, _) = self.found
-        return jnp.where(ill, w, dot(Z, dot(Z, dot(self.S, self.s))))
-
     def gain(self) -> Array:
-        return dot(self.found.ZB.T, self.found.Z)
+        return dot(self.ZB.T, self.Z)
 
     def root(self) -> Array | LowRank:
-        return self.found.Z
+        return self.Z
 
     def perturbed(self, E: Array) -> Array | LowRank:
-        Z = self.found.Z
-        return dot((Z + dot(Z, dot(self.S, E.T))).T, Z)
+        return dot(self.Z.T + dot(E, self.ZB.T), self.Z)
 
     def modes(self) -> tuple[Array, Array]:
-        values, vectors = _eigenpairs(self.found.Z)
-        return values, dot(self.weights(), vectors) ** 2
-
-    def chi_square(self) -> Array:
-        # The least value of the cost function: a sum of squares cannot cancel.
-        w, (_, _, ill, (_, residual)) = self.weights(), self.found
-        residual = jnp.where(ill, residual, self.s - dot(w, self.S))
-        return jnp.sum(w**2) + jnp.sum(residual**2)
+        values, vectors = _eigenpairs(self.Z)
+        return values, dot(self.w, vectors) ** 2
 
     def log_det(self) -> Array:
-        return log_det_from_root(self.S, self.found.Z)
+        return log_det_from_root(self.S, self.Z, self.ZB)
 
 
 @final
 class _InObservationSpace(AbstractFactor):
-    found: Root  # of I + SᵀS; its solution is the weights and the analysis residual
-
-    def weights(self) -> Array:
-        Z, ZSt, ill, (w, _) = self.found
-        return jnp.where(ill, w, dot(dot(Z, self.s), ZSt))
-
     def gain(self) -> Array:
-        return dot(self.found.Z.T, self.found.ZB)
+        return dot(self.Z.T, self.ZB)
 
     def root(self) -> Array | LowRank:
-        Z, ZSt, *_ = self.found
-        return LowRank(-ZSt.T, dot(inverse_near_identity(Z.T), ZSt))
+        return LowRank(-self.ZB.T, dot(inverse_near_identity(self.Z.T), self.ZB))
 
     def perturbed(self, E: Array) -> Array | LowRank:
-        Z, ZSt, *_ = self.found
-        return LowRank(dot(E, Z.T) - ZSt.T, ZSt)
+        return LowRank(dot(E, self.Z.T) - self.ZB.T, self.ZB)
 
     def modes(self) -> tuple[Array, Array]:
-        values, vectors = _eigenpairs(self.found.Z)
-        _, ZSt, ill, (w, _) = self.found
-        squares = jnp.sum(dot(ZSt.T, vectors) ** 2, axis=0)
+        values, vectors = _eigenpairs(self.Z)
+        squares = jnp.sum(dot(self.ZB.T, vectors) ** 2, axis=0)
         # In an ill-conditioned problem the weights are accurate, where Zs is not.
-        refined = dot(dot(ZSt, w), vectors) ** 2 / jnp.maximum(squares, 1e-6)
+        refined = dot(dot(self.ZB, self.w), vectors) ** 2 / jnp.maximum(squares, 1e-6)
         return values, jnp.where(
-            ill, refined, squares * (values * dot(self.s, vectors)) ** 2
+            self.ill_conditioned, refined, squares * (values * dot(self.s, vectors)) ** 2
         )
 
-    def chi_square(self) -> Array:
-        Z, _, ill, (w, residual) = self.found
-        refined = jnp.sum(w**2) + jnp.sum(residual**2)
-        return jnp.where(ill, refined, jnp.sum(dot(Z, self.s) ** 2))
-
     def log_det(self) -> Array:
-        return log_det_from_root(self.S.T, self.found.Z)
+        return log_det_from_root(self.S.T, self.Z, self.ZB)
 
 
 def _eigenpairs(Z: Array) -> tuple[Array, Array]:
@@ -134,24 +109,5 @@ def factorize(
     S: Float[Array, "members obs"], s: Float[Array, " obs"], magnitude: Array | float = 0.0
 ) -> AbstractFactor:
     """Factorize in the cheaper of the two spaces. `magnitude` is as in `Problem`."""
-    if is_narrow(S):
-        refine = functools.partial(_refined_in_observation_space, s, magnitude)
-        return _InObservationSpace(S, s, inverse_root(S.T, refine))
-    refine = functools.partial(_refined_in_ensemble_space, s, magnitude)
-    return _InEnsembleSpace(S, s, inverse_root(S, refine))
-
-
-@jax.jit  # so that it is traced once
-def _refined_in_ensemble_space(
-    s: Array, magnitude: Any, S: Array, Z: Array, ZS: Array
-) -> Pair:
-    w, residual = refined_solution(S, Z, ZS, (jnp.zeros(len(S), S.dtype), s))
-    return unless_swamped(w, S, residual, magnitude, Z), residual
-
-
-@jax.jit
-def _refined_in_observation_space(
-    s: Array, magnitude: Any, St: Array, Z: Array, ZSt: Array
-) -> Pair:
-    negated, w = refined_solution(St, Z, ZSt, (s, jnp.zeros(St.shape[1], St.dtype)))
-    return unless_swamped(w, St.T, negated, magnitude), -negated
+    space = _InObservationSpace if is_narrow(S) else _InEnsembleSpace
+    return space(S, s, *least_squares(S, s, magnitude + jnp.zeros_like(s), is_narrow(S)))

@@ -55,20 +55,6 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
 
 
 @jax.custom_jvp
-def log_det_from_root(B: Float[Array, "n k"], Z: Float[Array, "n n"]) -> Float[Array, ""]:
-    """log det (I + BBᵀ), given its inverse root Z, which is the better conditioned."""
-    diagonal = one_at_a_time(lambda Z: jnp.diag(lax.linalg.lu(Z)[0]))(Z)
-    return -2 * jnp.sum(jnp.log(abs(diagonal)))
-
-
-@log_det_from_root.defjvp
-@standard_promotion
-def _log_det_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    (B, Z), (dB, _) = primals, tangents
-    return log_det_from_root(B, Z), 2 * jnp.sum(dot(Z.T, dot(Z, B)) * dB)
-
-
-@jax.custom_jvp
 def pseudo_inverse(A: Float[Array, "m n"]) -> Float[Array, "n m"]:
     """The Moore–Penrose inverse. Its derivative assumes that the rank stays as it is."""
     inverse: Array = one_at_a_time(jnp.linalg.pinv)(A)

@@ -4,8 +4,6 @@ The polynomial is written as (s + d)(s − d) + c, where s has degree 2b, and d 
 degree b. Past the powers up to xᵇ, that takes one product for s and one for the whole.
 """
 
-import functools
-
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial.polynomial import polymul, polysub
@@ -13,13 +11,10 @@ from numpy.polynomial.polynomial import polymul, polysub
 from .products import dot, plus_identity
 
 
-def evaluate(
-    coefficients: tuple[float, ...], x: Float[Array, "rows rows"]
-) -> Float[Array, "rows rows"]:
-    """Σ coefficients[k] xᵏ. The degree is a multiple of 4, and the last one is positive."""
-    s, d, c = _split(coefficients)
+def evaluate(table: np.ndarray, x: Float[Array, "rows rows"]) -> Float[Array, "rows rows"]:
+    """The polynomial that `split` made this table of."""
     powers = [x]
-    while len(powers) < len(d) - 1:
+    while len(powers) < table.shape[1] - 1:
         powers.append(dot(powers[-1], x))
 
     def combine(weights: np.ndarray) -> Array:
@@ -27,20 +22,24 @@ def evaluate(
         first, *rest = (w * power for w, power in zip(others, powers, strict=True))
         return sum(rest, plus_identity(first, constant) if constant else first)
 
-    low, high = np.split(s, [len(d)])
-    top = dot(combine(np.append(0, high)), powers[-1])
-    return dot(top + combine(low + d), top + combine(low - d)) + combine(c)
+    high, plus, minus, rest = map(combine, table)
+    top = dot(high, powers[-1])
+    return dot(top + plus, top + minus) + rest
 
 
-@functools.cache
-def _split(coefficients: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The coefficients of s, d and c, lowest first."""
-    p, b = np.array(coefficients), len(coefficients) // 4
+def split(p: np.ndarray) -> np.ndarray:
+    """Four rows of coefficients: the top of s over xᵇ, its rest plus and less d, and c.
+
+    All run from the lowest power. The degree of p is 4b, and its last coefficient positive.
+    """
+    b = len(p) // 4
     s = _square_root(p)
     # Raising the constant of s leaves a remainder that starts like a square.
     s[0] += 1
     d = _square_root(polysub(polymul(s, s), p)[: 2 * b + 1])
-    return s, d, polysub(p, polymul(polysub(s, -d), polysub(s, d)))[: b + 1]
+    c = polysub(p, polymul(polysub(s, -d), polysub(s, d)))[: b + 1]
+    low, high = np.split(s, [b + 1])
+    return np.array([np.append(0, high), low + d, low - d, c])
 
 
 def _square_root(p: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ def identity_like(matrix: Array) -> Array:
     return jnp.eye(len(matrix), dtype=matrix.dtype)
 
 
-def plus_identity(matrix: Array, multiple: float = 1) -> Array:
+def plus_identity(matrix: Array, multiple: Array | float = 1) -> Array:
     """matrix + multiple × I. A GPU would spend a kernel on making each multiple of I."""
     return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + multiple, matrix)
 

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._compute.loops import any_in_batch, select
 from .products import dot
 
 Pair: TypeAlias = tuple[Float[Array, " rows"], Float[Array, " columns"]]
 
-_STEPS = {4: 5, 8: 10}  # by a float's bytes: two gain ε‖B‖, from an error of ε‖B‖²
-_LAST_STEPS = 3  # leave out the second equation's residual, which by then is rounding
+STEPS = {4: 5, 8: 10}  # by a float's bytes: two gain ε‖B‖, from an error of ε‖B‖²
+LAST_STEPS = 3  # leave out the second equation's residual, which by then is rounding
 
 #: An analysis fails if rounding alone could move it by so many standard deviations.
 MOST_ROUNDING = 0.02
@@ -20,14 +21,15 @@ FAR, COARSE = 10, 0.25
 
 
 def refined_solution(
-    B: Float[Array, "rows columns"], Z: Array, ZB: Array, target: Pair
+    B: Float[Array, "rows columns"], Z: Array, ZB: Array, target: Pair, ill: Array | None = None
 ) -> Pair:
     """The x and y with (By − x, Bᵀx + y) = target, given ZᵀZ ≈ (I + BBᵀ)⁻¹.
 
     Refining the solution and its residual together (Björck 1967) makes both accurate,
-    and so too the derivatives, which solve the same system.
+    and so too the derivatives, which solve the same system. If `ill` is given and false,
+    the first step is enough.
     """
-    (fixed, Z, ZB), steps = lax.stop_gradient((B, Z, ZB)), _STEPS[B.dtype.itemsize]
+    (fixed, Z, ZB), steps = lax.stop_gradient((B, Z, ZB)), STEPS[B.dtype.itemsize]
 
     def multiply(B: Array, x: Array, y: Array) -> Pair:
         return dot(B, y) - x, dot(x, B) + y
@@ -37,10 +39,13 @@ def refined_solution(
             f, g = (a - b for a, b in zip(target, multiply(fixed, *pair), strict=True))
             g = jnp.where(index < steps, g, 0)
             half = dot(Z, dot(fixed, g) - f)
-            return pair[0] + dot(half, Z), pair[1] + (g - dot(half, ZB))
+            better = pair[0] + dot(half, Z), pair[1] + (g - dot(half, ZB))
+            return better if ill is None else select(ill | (index == 0), better, pair)
 
         zeros = jnp.zeros_like(target[0]), jnp.zeros_like(target[1])
-        return lax.fori_loop(0, steps + _LAST_STEPS, step, zeros)
+        most = steps + LAST_STEPS
+        count = most if ill is None else jnp.where(any_in_batch(ill), most, 1)
+        return lax.fori_loop(0, count, step, zeros)
 
     return lax.custom_linear_solve(
         lambda pair: multiply(B, *pair), target, solve, symmetric=True

@@ -79,5 +79,5 @@ def symmetric_inverse_root(C: Float[Array, "size size"]) -> tuple[Array, Array]:
     """
     L, inverse = cholesky(C)
     below = jax.lax.stop_gradient(0.5 / jnp.sum(inverse**2))  # the least eigenvalue
-    Z = inverse_root(cholesky(C / below - identity_like(C))[0]).Z
+    Z, _ = inverse_root(cholesky(C / below - identity_like(C))[0])
     return Z * jax.lax.rsqrt(below), 2 * jnp.sum(jnp.log(jnp.diag(L)))

@@ -54,5 +54,5 @@ def _symmetric_root(
     scale = 2 / least
     B, _ = cholesky(scale * M - identity_like(M))
     # With Z = (I + BBᵀ)^-½, the root of I + BBᵀ is Z + ZBBᵀ.
-    Z, ZB, *_ = inverse_root(B)
+    Z, ZB = inverse_root(B)
     return (Z + dot(ZB, B.T)) * lax.rsqrt(scale)

@@ -1,0 +1,162 @@
+// One call from XLA: a batch of problems, its arrays, and the threads that share the work.
+
+#pragma once
+
+#include <atomic>
+#include <condition_variable>
+#include <memory>
+#include <mutex>
+#include <new>
+#include <vector>
+
+#include "matrix.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace jaxsrf {
+
+namespace ffi = xla::ffi;
+
+using Shape = ffi::Span<const std::int64_t>;
+
+// An array whose leading axes are the batch's. Along any of them it may have length 1.
+template <class T>
+class Batched {
+ public:
+  Batched(const ffi::AnyBuffer& buffer, Shape batch)
+      : data_(static_cast<T*>(buffer.untyped_data())),
+        shape_(buffer.dimensions()),
+        batch_(batch) {}
+
+  // The length of one of a problem's own axes.
+  Index size(std::size_t axis) const { return shape_[batch_.size() + axis]; }
+
+  T* operator[](Index problem) const {
+    Index offset = 0, step = 1;
+    for (std::size_t axis = batch_.size(); axis < shape_.size(); ++axis) step *= shape_[axis];
+    for (std::size_t axis = batch_.size(); axis-- > 0; problem /= batch_[axis]) {
+      offset += problem % batch_[axis] % shape_[axis] * step;
+      step *= shape_[axis];
+    }
+    return data_ + offset;
+  }
+
+  // A problem's matrix, or its vector as a matrix of one row.
+  auto matrix(Index problem) const {
+    const bool is_vector = shape_.size() == batch_.size() + 1;
+    return Matrix<std::remove_const_t<T>>((*this)[problem], is_vector ? 1 : size(0),
+                                          shape_.back());
+  }
+
+ private:
+  T* data_;
+  Shape shape_, batch_;
+};
+
+// Numbered tasks, which the caller and any of XLA's threads claim one at a time.
+//
+// The caller may itself be one of XLA's threads, and all the others may be busy or waiting.
+// So it never waits for a task to start: it takes those that are left, and waits only for
+// those that are running.
+class Tasks {
+ public:
+  explicit Tasks(Index count) : count_(count) {}
+
+  // A helper that comes late finds no task, and so never touches `work`, which may be gone.
+  template <class Work>
+  void claim(const Work* work) {
+    for (Index task = next_++; task < count_; task = next_++) {
+      try {
+        (*work)(task);
+      } catch (const std::bad_alloc&) {
+        is_out_of_memory_ = true;
+      }
+      Spares::of_this_thread().trim();
+      const std::lock_guard<std::mutex> lock(mutex_);
+      if (++finished_ == count_) all_finished_.notify_one();
+    }
+  }
+
+  void wait() {
+    std::unique_lock<std::mutex> lock(mutex_);
+    all_finished_.wait(lock, [this] { return finished_ == count_; });
+    if (is_out_of_memory_) throw std::bad_alloc();
+  }
+
+ private:
+  Index count_, finished_ = 0;
+  std::atomic<Index> next_{0};
+  std::atomic<bool> is_out_of_memory_{false};
+  std::mutex mutex_;
+  std::condition_variable all_finished_;
+};
+
+// A kernel takes its inputs and outputs in order. The first input has the kernel's float type,
+// and `rank` axes besides the batch's.
+class Call {
+ public:
+  Call(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::RemainingRets outputs,
+       std::size_t rank)
+      : pool_(pool),
+        inputs_(inputs),
+        outputs_(outputs),
+        batch_(outputs.get<ffi::AnyBuffer>(0).value()->dimensions().begin(),
+ inputs.get<ffi::AnyBuffer>(0)->dimensions().size() - rank) {}
+
+  bool is_double() const {
+    return inputs_.get<ffi::AnyBuffer>(0)->element_type() == ffi::DataType::F64;
+  }
+
+  template <class T>
+  Batched<const T> input() {
+    return {*inputs_.get<ffi::AnyBuffer>(next_input_++), batch_};
+  }
+
+  template <class T>
+  Batched<T> output() {
+    return {*outputs_.get<ffi::AnyBuffer>(next_output_++).value(), batch_};
+  }
+
+  Index problems() const {
+    Index count = 1;
+    for (const std::int64_t length : batch_) count *= length;
+    return count;
+  }
+
+  // The threads that are worth waking for so many multiplications.
+  Index threads_for(Index multiplications) const {
+    constexpr Index kWorthAThread = 2'000'000;  // about 0.1 ms
+    const Index wanted = multiplications / kWorthAThread;
+    return wanted < 2 ? 1 : std::clamp<Index>(pool_.num_threads(), 1, wanted);
+  }
+
+  // Calls work(first, end) for ranges that cover `count` items, in so many threads.
+  template <class Work>
+  void share(Index count, Index threads, Work work) {
+    const Index ranges = std::min(count, threads == 1 ? 1 : kTasksEach * threads);
+    const auto task = [&](Index i) { work(i * count / ranges, (i + 1) * count / ranges); };
+    const auto tasks = std::make_shared<Tasks>(ranges);
+    for (Index helper = 1; helper < std::min(threads, ranges); ++helper)
+      pool_.Schedule([tasks, shared = &task] { tasks->claim(shared); });
+    tasks->claim(&task);
+    tasks->wait();
+  }
+
+  // Calls work(problem) for each one, which takes about so many multiplications.
+  template <class Work>
+  void for_each_problem(Index multiplications, Work work) {
+    share(problems(), threads_for(problems() * multiplications), [&](Index first, Index end) {
+      for (Index problem = first; problem < end; ++problem) work(problem);
+    });
+  }
+
+  static constexpr Index kTasksEach = 4;  // so that a thread that starts late still helps
+
+ private:
+  ffi::ThreadPool pool_;
+  ffi::RemainingArgs inputs_;
+  ffi::RemainingRets outputs_;
+  Shape batch_;
+  std::size_t next_input_ = 0, next_output_ = 0;
+};
+
+}  // namespace jaxsrf

@@ -1,0 +1,303 @@
+// The kernels that XLA can call. The Python function of the same name gives each its arrays.
+
+#include <string_view>
+
+#include "call.h"
+#include "root_derivative.h"
+#include "sites.h"
+
+namespace jaxsrf {
+namespace {
+
+template <class T>
+Polynomial<T> take_polynomial(Call& call) {
+  const auto table = call.input<T>();
+  return {table[0], table.size(1) - 1};
+}
+
+template <class T>
+Limits<T> take_limits(Call& call) {
+  const T* given = call.input<T>()[0];
+  return {given[0], given[1], given[2], given[3], given[4], given[5]};
+}
+
+// The multiplications in so many products of B's shape, and so many square ones.
+template <class T>
+Index cost_of(const Batched<T>& B, Index wide, Index square) {
+  return B.size(0) * B.size(0) * (wide * B.size(1) + square * B.size(0));
+}
+
+template <class T>
+void root(Call& call) {
+  const Limits<T> limits = take_limits<T>(call);
+  const Polynomial<T> polynomial = take_polynomial<T>(call);
+  const auto B = call.input<T>(), f = call.input<T>(), g = call.input<T>();
+  const auto Z = call.output<T>(), ZB = call.output<T>();
+  const auto x = call.output<T>(), y = call.output<T>(), bound = call.output<T>();
+  call.for_each_problem(cost_of(B, 2, 5), [&](Index i) {
+    const Root<T> found = inverse_root(B.matrix(i), limits, polynomial);
+    const Pair<T> solution = found.solve({f.matrix(i), g.matrix(i)}, limits);
+    found.Z.write(Z[i]);
+    found.ZB.write(ZB[i]);
+    solution.x.write(x[i]);
+    solution.y.write(y[i]);
+    *bound[i] = found.bound;
+  });
+}
+
+// What both derivatives of `root` start from: its matrix and its results.
+template <class T>
+struct Solved {
+  explicit Solved(Call& call)
+      : limits(take_limits<T>(call)),
+        B(call.input<T>()),
+        Z(call.input<T>()),
+        ZB(call.input<T>()),
+        x(call.input<T>()),
+        y(call.input<T>()),
+        bound(call.input<T>()) {}
+
+  Root<T> root(Index i) const { return {B.matrix(i), Z.matrix(i), ZB.matrix(i), *bound[i]}; }
+  Pair<T> solution(Index i) const { return {x.matrix(i), y.matrix(i)}; }
+
+  Limits<T> limits;
+  Batched<const T> B, Z, ZB, x, y, bound;
+};
+
+template <class T>
+void root_tangent(Call& call) {
+  const Solved<T> at(call);
+  const auto dB = call.input<T>(), df = call.input<T>(), dg = call.input<T>();
+  const auto dZ = call.output<T>(), dZB = call.output<T>();
+  const auto dx = call.output<T>(), dy = call.output<T>();
+  call.for_each_problem(cost_of(dB, 3, 20), [&](Index i) {
+    const OfResults<T> found = tangent<T>(
+        at.root(i), at.solution(i), {dB.matrix(i), {df.matrix(i), dg.matrix(i)}}, at.limits);
+    found.Z.write(dZ[i]);
+    found.ZB.write(dZB[i]);
+    found.solution.x.write(dx[i]);
+    found.solution.y.write(dy[i]);
+  });
+}
+
+template <class T>
+void root_cotangent(Call& call) {
+  const Solved<T> at(call);
+  const auto Z = call.input<T>(), ZB = call.input<T>();
+  const auto x = call.input<T>(), y = call.input<T>();
+  const auto B = call.output<T>(), f = call.output<T>(), g = call.output<T>();
+  call.for_each_problem(cost_of(B, 3, 20), [&](Index i) {
+    const OfInputs<T> found =
+        cotangent<T>(at.root(i), at.solution(i),
+                     {Z.matrix(i), ZB.matrix(i), {x.matrix(i), y.matrix(i)}}, at.limits);
+    found.B.write(B[i]);
+    found.target.x.write(f[i]);
+    found.target.y.write(g[i]);
+  });
+}
+
+template <class T>
+void inverse_near_identity(Call& call) {
+  const Polynomial<T> polynomial = take_polynomial<T>(call);
+  const auto given = call.input<T>();
+  const auto inverse = call.output<T>();
+  call.for_each_problem(cost_of(given, 0, 5), [&](Index i) {
+    const Matrix<T> G = given.matrix(i);
+    const Matrix<T> Z = near_identity_root(G, G * G, T{2}, polynomial);
+    (Z * Z).write(inverse[i]);
+  });
+}
+
+template <class T>
+void log_det(Call& call) {
+  const auto A = call.input<T>();
+  const auto result = call.output<T>();
+  call.for_each_problem(cost_of(A, 0, 1),
+                        [&](Index i) { *result[i] = log_determinant(A.matrix(i)); });
+}
+
+// What the three kernels of the local analysis share: its inputs, and the way through them.
+template <class T>
+class Local {
+ public:
+  // Up to a vector's width of sites, in one part of one problem.
+  struct Group {
+    Index problem, part, first, lanes;
+  };
+
+  explicit Local(Call& call)
+      : call_(call),
+        table_(call.input<T>()),
+        index_(call.input<std::int32_t>()),
+        observed(call.input<T>()),
+        weight(call.input<T>()),
+        anomalies(call.input<T>()),
+        declined_(call.output<bool>()) {
+    const Index m = anomalies.size(0), each = m * m * (2 * index_.size(1) + 2 * m + 8 * rows());
+    threads = call.threads_for(call.problems() * sites() * each);
+  }
+
+  template <class Entry>
+  Field<Entry> field(const Batched<Entry>& array, Group group) const {
+    return {array[group.problem] + group.first * rows(), sites(), rows(), group.lanes};
+  }
+
+  template <class Entry>
+  Entry* lists(const Batched<Entry>& array, Group group) const {
+    return array[group.problem] + group.first * index_.size(1);
+  }
+
+  // Calls work(solver, group) for each group, once it is posed. Each problem is cut into so
+  // many parts, and one thread takes the groups of a part in order.
+  template <class Work>
+  void for_each_group(Index parts, Work work) {
+    const Index groups = ceil_div(sites(), kLanes<T>);
+    call_.share(call_.problems() * parts, threads, [&](Index first, Index end) {
+      Sites<T> solver(observed.size(0), anomalies.size(0),
+                      {table_[0], table_.size(0), table_.size(1)});
+      for (Index item = first; item < end; ++item) {
+        const Index problem = item / parts, part = item % parts;
+        for (Index i = part * groups / parts; i < (part + 1) * groups / parts; ++i) {
+          const Index site = i * kLanes<T>;
+          const Group group{problem, part, site, std::min(kLanes<T>, sites() - site)};
+          solver.pose(observed[problem],
+                      {lists(index_, group), lists(weight, group), group.lanes, index_.size(1)});
+          work(solver, group);
+          for (Index lane = 0; lane < group.lanes; ++lane)
+            declined_[problem][site + lane] = solver.is_declined(lane);
+        }
+      }
+    });
+  }
+
+  // Enough parts of each problem to give every thread so many.
+  Index parts_for(Index each) const {
+    return threads == 1 ? 1 : ceil_div(each * threads, call_.problems());
+  }
+
+ private:
+  Index sites() const { return anomalies.size(1); }
+  Index rows() const { return anomalies.size(2); }
+
+  Call& call_;
+  Batched<const T> table_;
+  Batched<const std::int32_t> index_;
+
+ public:
+  Batched<const T> observed, weight, anomalies;
+  Index threads;
+
+ private:
+  Batched<bool> declined_;
+};
+
+template <class T>
+void sites(Call& call) {
+  Local<T> local(call);
+  const auto increments = call.output<T>();
+  local.for_each_group(local.parts_for(Call::kTasksEach), [&](Sites<T>& solver, auto group) {
+    solver.increments(local.field(local.anomalies, group), local.field(increments, group));
+  });
+}
+
+template <class T>
+void sites_tangent(Call& call) {
+  Local<T> local(call);
+  const auto d_observed = call.input<T>(), d_weight = call.input<T>();
+  const auto d_anomalies = call.input<T>();
+  const auto change = call.output<T>();
+  local.for_each_group(local.parts_for(Call::kTasksEach), [&](Sites<T>& solver, auto group) {
+    solver.tangent(local.observed[group.problem], local.field(local.anomalies, group),
+                   d_observed[group.problem], local.lists(d_weight, group),
+                   local.field(d_anomalies, group), local.field(change, group));
+  });
+}
+
+template <class T>
+void sites_cotangent(Call& call) {
+  Local<T> local(call);
+  const auto gradient = call.input<T>();
+  const auto in_observed = call.output<T>(), in_weight = call.output<T>();
+  const auto in_anomalies = call.output<T>();
+  // Each part sums apart, so that the order in which threads finish changes no digit.
+  const Index parts = local.parts_for(1), size = in_observed.size(0) * in_observed.size(1);
+  std::vector<T> sums(call.problems() * (parts - 1) * size);
+  const auto sum_of = [&](Index problem, Index part) {
+    return part ? sums.data() + (problem * (parts - 1) + part - 1) * size : in_observed[problem];
+  };
+  std::fill_n(in_observed[0], call.problems() * size, T{});
+  local.for_each_group(parts, [&](Sites<T>& solver, auto group) {
+    T* of_lists = local.lists(in_weight, group);
+    std::fill_n(of_lists, group.lanes * in_weight.size(1), T{});
+    solver.cotangent(local.observed[group.problem], local.field(local.anomalies, group),
+                     local.field(gradient, group), sum_of(group.problem, group.part), of_lists,
+                     local.field(in_anomalies, group));
+  });
+  for (Index problem = 0; problem < call.problems(); ++problem) {
+    T* total = in_observed[problem];
+    for (Index part = 1; part < parts; ++part)
+      std::transform(total, total + size, sum_of(problem, part), total, std::plus<T>());
+  }
+}
+
+struct Kernel {
+  std::string_view name;
+  void (*in_float)(Call&);
+  void (*in_double)(Call&);
+};
+
+constexpr Kernel kKernels[] = {
+    {"root", root<float>, root<double>},
+    {"root_tangent", root_tangent<float>, root_tangent<double>},
+    {"root_cotangent", root_cotangent<float>, root_cotangent<double>},
+    {"inverse_near_identity", inverse_near_identity<float>, inverse_near_identity<double>},
+    {"log_det", log_det<float>, log_det<double>},
+    {"sites", sites<float>, sites<double>},
+    {"sites_tangent", sites_tangent<float>, sites_tangent<double>},
+    {"sites_cotangent", sites_cotangent<float>, sites_cotangent<double>},
+};
+
+ffi::Error run(ffi::ThreadPool pool, std::string_view name, std::int64_t rank,
+               ffi::RemainingArgs inputs, ffi::RemainingRets outputs) {
+  Call call(pool, inputs, outputs, rank);
+  if (call.problems() == 0) return ffi::Error::Success();
+  for (const Kernel& kernel : kKernels) {
+    if (kernel.name != name) continue;
+    try {
+      (call.is_double() ? kernel.in_double : kernel.in_float)(call);
+    } catch (const std::bad_alloc&) {
+      return {ffi::ErrorCode::kResourceExhausted, "jaxsrf's compiled core is out of memory."};
+    }
+    return ffi::Error::Success();
+  }
+  return {ffi::ErrorCode::kNotFound, "jaxsrf's compiled core is stale: install jaxsrf again."};
+}
+
+}  // namespace
+}  // namespace jaxsrf
+
+#pragma GCC visibility push(default)
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsrf_run, jaxsrf::run,
+                              xla::ffi::Ffi::Bind()
+                                  .Ctx<xla::ffi::ThreadPool>()
+                                  .Attr<std::string_view>("kernel")
+                                  .Attr<std::int64_t>("rank")
+                                  .RemainingArgs()
+                                  .RemainingRets());
+
+// How many builds this processor can run, of the baseline, AVX2 and AVX-512 in that order.
+// Ask the baseline build, since even loading another could use its instructions.
+extern "C" int jaxsrf_runnable_builds() {
+#if defined(__x86_64__)
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 1;
+  const bool has_avx512 = __builtin_cpu_supports("avx512f") &&
+                          __builtin_cpu_supports("avx512vl") &&
+                          __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw");
+  return has_avx512 ? 3 : 2;
+#else
+  return 1;
+#endif
+}
+
+#pragma GCC visibility pop

@@ -1,0 +1,74 @@
+// The derivative of root.h in both modes. jaxsrf/_linalg/root_derivative.py derives it.
+
+#pragma once
+
+#include "root.h"
+
+namespace jaxsrf {
+
+// (A + sign Aᵀ) / 2.
+template <class T>
+Matrix<T> part_of(const Matrix<T>& A, int sign) {
+  const T mirrored = static_cast<T>(sign) / 2;
+  return entrywise([=](auto a, auto b) { return a / 2 + mirrored * b; }, A, transposed(A));
+}
+
+// The Ω with FΩ + ΩFᵀ = 2C, for an antisymmetric C and eigenvalues of F in [bound^-½, 1].
+template <class T>
+Matrix<T> solve_lyapunov(Matrix<T> F, Matrix<T> C, T bound) {
+  constexpr T kConverged = 1 - 4 * std::numeric_limits<T>::epsilon();
+  T least = 1 / std::sqrt(bound);
+  while (least < kConverged) {
+    const T aim = std::max<T>(least, T{1} / 10);
+    const T alpha = std::sqrt(3 / (1 + aim + aim * aim));
+    const T linear = 3 * alpha / 2, cubic = alpha * alpha * alpha / 2;
+    const Matrix<T> W = plus_identity(scaled(F * F, -cubic), linear);
+    const auto step = [=](auto first, auto second) { return first - 2 * cubic * second; };
+    C = part_of(entrywise(step, W * C, F * part_of(F * C, 1)), -1);
+    least *= linear - cubic * least * least;
+    if (least < kConverged) F = F * W;
+  }
+  return C;
+}
+
+// A change in the results of root.h, or the gradient in them.
+template <class T>
+struct OfResults {
+  Matrix<T> Z, ZB;
+  Pair<T> solution;
+};
+
+// A change in its inputs, or the gradient in them.
+template <class T>
+struct OfInputs {
+  Matrix<T> B;
+  Pair<T> target;
+};
+
+template <class T>
+OfResults<T> tangent(const Root<T>& root, const Pair<T>& solution, const OfInputs<T>& change,
+                     const Limits<T>& limits) {
+  const auto& [B, Z, ZB, bound] = root;
+  const Matrix<T> ZdB = Z * change.B, half_K = part_of(ZdB * transposed(ZB), 1);
+  const Matrix<T> M = solve_lyapunov(transposed(Z), part_of(half_K * Z, -1),
+                                     std::min(bound, limits.swamped)) - half_K;
+  const Pair<T> target{change.target.x - times(change.B, solution.y),
+                       change.target.y - solution.x * change.B};
+  return {M * Z, M * ZB + ZdB, root.solve(target, limits)};
+}
+
+template <class T>
+OfInputs<T> cotangent(const Root<T>& root, const Pair<T>& solution,
+                      const OfResults<T>& gradient, const Limits<T>& limits) {
+  const auto& [B, Z, ZB, bound] = root;
+  const Matrix<T> Zt = transposed(Z), in_M = gradient.Z * Zt + gradient.ZB * transposed(ZB);
+  const Matrix<T> in_C =
+      solve_lyapunov(scaled(Z, T{1}), part_of(in_M, -1), std::min(bound, limits.swamped));
+  const Matrix<T> in_half_K = part_of(in_C * Zt - in_M, 1);
+  Pair<T> in_target = root.solve(gradient.solution, limits);
+  const Matrix<T> through_solution = in_target.x.view().transposed() * solution.y +
+                                     solution.x.view().transposed() * in_target.y;
+  return {Zt * (gradient.ZB + in_half_K * ZB) - through_solution, std::move(in_target)};
+}
+
+}  // namespace jaxsrf

@@ -1,0 +1,1 @@
+"""The compiled core: its library, and the primitive through which JAX calls it."""

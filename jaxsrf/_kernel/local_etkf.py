@@ -1,0 +1,113 @@
+"""The local ETKF on the core, which takes a site in each lane of a vector.
+
+The core applies each site's transform without forming it, and has both modes of the
+derivative (`core/sites.h`). It declines a site that is ill-conditioned or not finite. Those,
+and all sites on other platforms, are solved as for any transform.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Shaped
+
+from .._compute.loops import if_needed
+from .._compute.promotion import standard_promotion
+from .._core.kernel import Function, Kernel, call_core, linear_kernel
+from .._linalg.quadrature import quadrature_table
+from .._transforms.etkf import ETKF
+from .local import Shared, Weigh, by_transform, in_chunks, site_entries
+
+_FEWEST_WEIGHTS = 2**22  # that a CPU holds at once; with more, as many as the anomalies
+
+
+def suits_lanes(members: int, near: int) -> bool:
+    """Whether the core is the quicker. With few observations, their own space is."""
+    return near > 0 and members <= min(max(48, 2 * near), 256)
+
+
+def by_etkf(
+    shared: Shared,
+    weigh: Weigh,
+    anomalies: Float[Array, "sites rows members"],
+    *lists: Shaped[Array, "sites near"],
+    skips_idle: bool,
+) -> Float[Array, "sites rows members"]:
+    """As `by_transform`, for the symmetric root."""
+    observed, near = jnp.column_stack([shared.S, shared.s]), lists[0].shape[1]
+
+    def analyse(own: Array, near: Array, weight: Array) -> Array:
+        fixed = near.astype(jnp.int32), shared.present, shared.magnitude
+        return _increments(*fixed, observed, weight.astype(own.dtype), own)
+
+    sites = max(_FEWEST_WEIGHTS, anomalies.size) // near + 1
+    entries = sites * site_entries(anomalies.shape[-1], near)
+    return in_chunks(analyse, weigh, anomalies, lists, skips_idle, entries)
+
+
+# Each kernel takes `near`, `present` and `magnitude`; then `observed`, `weight` and
+# `anomalies`, in which it has a derivative; and then any changes or gradient.
+
+
+@jax.custom_jvp
+def _increments(*arrays: Array) -> Array:
+    return _VALUE(*arrays)[0]
+
+
+@_increments.defjvp
+@standard_promotion
+def _increments_jvp(primals: Any, tangents: Any) -> Any:
+    return _increments(*primals), _TANGENT(*primals, *tangents[3:])[0]
+
+
+def _value_in_xla(*arrays: Array, skips_idle: bool = False) -> Sequence[Array]:
+    near, present, magnitude, observed, weight, anomalies = arrays
+    shared = Shared(observed[:, :-1], observed[:, -1], present, None, magnitude, ETKF(), None)
+    return [by_transform(shared, lambda x: x[0], anomalies, near, weight, skips_idle=skips_idle)]
+
+
+def _tangent_in_xla(*arrays: Array, skips_idle: bool = False) -> Sequence[Array]:
+    value = functools.partial(_value_in_xla, *arrays[:3], skips_idle=skips_idle)
+    changes: Sequence[Array] = jax.jvp(value, arrays[3:6], arrays[6:])[1]
+    return changes
+
+
+def _cotangent_in_xla(*arrays: Array, skips_idle: bool = False) -> Sequence[Array]:
+    value = functools.partial(_value_in_xla, *arrays[:3], skips_idle=skips_idle)
+    gradients: Sequence[Array] = jax.vjp(value, *arrays[3:6])[1]([arrays[6]])
+    return gradients
+
+
+def _on_core(name: str, in_xla: Function, like: Function, *arrays: Array) -> Sequence[Array]:
+    """The core's results, plus XLA's with weights only at the sites that it declined."""
+    near, _, _, observed, weight, *rest = arrays
+
+    def by_member(x: Array) -> Array:  # as the ensemble lies in memory
+        return jnp.moveaxis(x, -1, 0) if x.ndim == 3 else x
+
+    declined, *found = call_core(
+        name, [weight[:, 0] > 0, *map(by_member, like(*arrays))],
+        quadrature_table(observed.dtype), near, observed, weight, *map(by_member, rest),
+    )  # fmt: skip
+
+    def with_declined(found: list[Array]) -> list[Array]:
+        weights = jnp.where(declined[:, None], weight, 0)
+        others = in_xla(*arrays[:4], weights, *rest, skips_idle=True)
+        return list(map(jnp.add, found, map(by_member, others)))
+
+    found = if_needed(declined.any(), with_declined, found)
+    return [jnp.moveaxis(x, 0, -1) if x.ndim == 3 else x for x in found]
+
+
+def _kernel(name: str, in_xla: Function, like: Function) -> Kernel:
+    return Kernel(name, in_xla, functools.partial(_on_core, name, in_xla, like), like)
+
+
+_VALUE = _kernel("sites", _value_in_xla, lambda *arrays: [arrays[5]])
+_TANGENT = linear_kernel(
+    _kernel("sites_tangent", _tangent_in_xla, _VALUE.like),
+    _kernel("sites_cotangent", _cotangent_in_xla, lambda *arrays: arrays[3:6]),
+    fixed=6,
+)

@@ -1,0 +1,181 @@
+"""The inverse square root of I + BBᵀ, from matrix products alone, as XLA computes it.
+
+The eigenvalues lie in [1, u] for a bound u that is cheap to find. A scaled
+Newton–Schulz step multiplies by W = I − γG, where G is the matrix less I. It keeps the
+lower bound at 1 and divides a large u by about six. Once u ≤ 3.5, one more step and one
+fixed polynomial finish the work in seven products.
+
+For a large u, rounding turns Z from the left by about ε√u. So multiply by it from the left,
+and take ZᵀZ for the inverse: ZZ would be wrong by εu.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
+
+from .._compute.loops import either, if_needed, select, while_any
+from .._compute.platforms import by_platform
+from .._states.ensembles import blanked, sum_rows
+from .polynomial import evaluate, split
+from .products import dot, identity_like
+
+NEAR_IDENTITY = 3.5  # one step takes [1, 3.5] to within 14.1% of its midpoint
+_ONE_STEP_AWAY = 16.0  # and one takes [1, 16] into [1, 3.5]
+_RADIUS = 0.141
+CONVERGED = 1 + 1e-5
+
+Refine: TypeAlias = Callable[[Array, Array, Array], Any]
+
+
+class _Precision(NamedTuple):
+    degree: int  # of the polynomial that reaches rounding error
+    gram_limit: float  # past this bound, BBᵀ has lost too many digits of B
+    limit: float  # past this bound, rounding in B itself swamps the identity
+
+
+def precision(dtype: np.dtype) -> _Precision:
+    return _Precision(12, 1e4, 1e26) if dtype == np.float64 else _Precision(8, 1e2, 1e9)
+
+
+class _Reduced(NamedTuple):
+    """With A = I + BBᵀ: Z A Zᵀ = I + G, whose eigenvalues lie in [1, upper]."""
+
+    Z: Array
+    ZB: Array
+    G: Array
+    G2: Array  # G @ G
+    upper: Array
+    solution: Any
+
+
+def iterate(B: Float[Array, "rows columns"], refine: Refine) -> tuple[Array, Array, Array, Any]:
+    """Z, ZB, the bound u, and `refine(B, Z, ZB)` if B is ill-conditioned.
+
+    `refine` shares the rare path of the iteration, so a GPU reads just one branch.
+    """
+    G = dot(B, B.T)
+    G2 = dot(G, G)
+    upper = _upper_bound(G2)
+    far = upper > NEAR_IDENTITY
+    unsolved = jax.tree.map(jnp.zeros_like, jax.eval_shape(refine, B, G, B))
+
+    def start() -> _Reduced:  # inside each branch, where I takes no kernel of its own
+        return _Reduced(identity_like(G), B, G, G2, upper, unsolved)
+
+    reduced = either(far, lambda: _reduce(refine, start()), start)
+    finish = near_identity_root(reduced.G, reduced.G2, reduced.upper)
+    return dot(finish, reduced.Z), dot(finish, reduced.ZB), upper, reduced.solution
+
+
+def _upper_bound(G2: Array) -> Array:
+    """1 + (Σλ⁴)^¼, which is much tighter than the Frobenius norm of G."""
+
+    def by_rows(squares: Array) -> Array:  # which a CPU rounds alike in any batch
+        return sum_rows(dot(squares, jnp.ones(len(G2), G2.dtype)))
+
+    total = by_platform(G2**2, cpu=by_rows, accelerator=jnp.sum)
+    return 1 + jnp.sqrt(jnp.sqrt(total))
+
+
+def _step_size(upper: Array) -> tuple[Array, Array]:
+    """The γ of a step on eigenvalues in [1, upper], and the bound after it."""
+    # The best step folds the top of the spectrum onto the bottom, which cancels
+    # digits if they are far apart. So aim at most a factor of 100 down.
+    lower = jnp.maximum(1, upper / 100)
+    beta = 1 / (lower + jnp.sqrt(lower * upper) + upper)
+    return beta / (1 - beta), 4 / (27 * beta * (1 - beta) ** 2)
+
+
+def _step_towards(target: float, upper: Array) -> tuple[Array, Array]:
+    """γ and the next bound. γ is 0 once the target is met, so that W is exactly I and the
+    rest of a batch cannot change a result."""
+    gamma, lowered = _step_size(upper)
+    active = upper > target
+    return jnp.where(active, gamma, 0), jnp.where(active, lowered, upper)
+
+
+def _times_step(G: Array, G2: Array, gamma: Array) -> Array:
+    """(I + G)W, with no product."""
+    return identity_like(G) + (1 - gamma) * G - gamma * G2
+
+
+def _gram_step(carry: _Reduced, target: float) -> tuple[Array, _Reduced]:
+    """W, and the carry after its step. Only Z is left for the caller to multiply."""
+    gamma, upper = _step_towards(target, carry.upper)
+    identity = identity_like(carry.G)
+    W = identity - gamma * carry.G
+    G = dot(_times_step(carry.G, carry.G2, gamma), W) - identity
+    G = jnp.where(carry.upper > target, G, carry.G)
+    return W, carry._replace(ZB=dot(W, carry.ZB), G=G, G2=dot(G, G), upper=upper)
+
+
+def _reduce(refine: Refine, start: _Reduced) -> _Reduced:
+    """Take Newton–Schulz steps until the matrix is near the identity."""
+    # One step is by far the commonest need, so it stands outside the loops.
+    needs_more = start.upper > _ONE_STEP_AWAY
+    carry = if_needed(needs_more, functools.partial(_approach, refine), start)
+    W, carry = _gram_step(carry, NEAR_IDENTITY)
+    return carry._replace(Z=dot(W, carry.Z))
+
+
+def _approach(refine: Refine, start: _Reduced) -> _Reduced:
+    """Take all the steps but the last."""
+
+    def step(carry: _Reduced) -> _Reduced:
+        W, carry = _gram_step(carry, _ONE_STEP_AWAY)
+        return carry._replace(Z=dot(W, carry.Z))
+
+    ill = start.upper > precision(start.G.dtype).gram_limit
+    carry = if_needed(ill, functools.partial(_polar_steps, refine, ill), start)
+    return while_any(lambda c: c.upper > _ONE_STEP_AWAY, step, carry)
+
+
+def _polar_steps(refine: Refine, ill: Array, start: _Reduced) -> _Reduced:
+    """Step the factor [I, B] itself, which avoids squaring its condition number."""
+    identity, B = identity_like(start.G), start.ZB
+
+    def unfinished(carry: _Reduced) -> Array:
+        return ill & (carry.upper > CONVERGED)
+
+    def step(carry: _Reduced) -> _Reduced:
+        gamma, upper = _step_size(carry.upper)
+        W = identity - jnp.where(unfinished(carry), gamma, 0) * carry.G
+        Z, ZB = dot(W, carry.Z), dot(W, carry.ZB)
+        G = dot(Z, Z.T) + dot(ZB, ZB.T) - identity
+        G, upper = select(unfinished(carry), (G, upper), (carry.G, carry.upper))
+        return carry._replace(Z=Z, ZB=ZB, G=G, upper=upper)
+
+    # The tight bound overflows long before the trace does.
+    upper = jnp.fmin(start.upper, 1 + jnp.trace(start.G))
+    upper = jnp.where(upper > precision(B.dtype).limit, jnp.nan, upper)
+    start = start._replace(upper=jnp.where(ill, upper, start.upper))
+    end = while_any(unfinished, step, start)
+    end = end._replace(G2=jnp.where(ill, dot(end.G, end.G), end.G2))
+    solution = refine(jnp.where(ill, B, 0), end.Z, jnp.where(ill, end.ZB, 0))
+    return end._replace(solution=blanked(~jnp.isnan(end.upper), solution))
+
+
+def near_identity_root(G: Array, G2: Array, upper: Array) -> Array:
+    """(I + G)^-½ for eigenvalues of I + G in [1, upper], with upper ≤ 3.5."""
+    identity = identity_like(G)
+    gamma, upper = _step_size(upper)
+    W = identity - gamma * G
+    midpoint = (1 + upper) / 2
+    x = dot(_times_step(G, G2, gamma) / midpoint, W) - identity
+    return dot(evaluate(polynomial(x.dtype), x), W * lax.rsqrt(midpoint))
+
+
+@functools.cache
+def polynomial(dtype: np.dtype) -> np.ndarray:
+    """(1 + x)^-½ to rounding within the radius: its series, cut short in Chebyshev's basis."""
+    k = np.arange(1, 40)
+    series = np.cumprod([1.0, *(-_RADIUS * (2 * k - 1) / (2 * k))])
+    short = chebyshev.cheb2poly(chebyshev.poly2cheb(series)[: precision(dtype).degree + 1])
+    return split(short / _RADIUS ** np.arange(len(short))).astype(dtype)
