@@ -10,12 +10,6 @@ namespace jaxsrf {
 namespace {
 
 template <class T>
-Polynomial<T> take_polynomial(Call& call) {
-  const auto table = call.input<T>();
-  return {table[0], table.size(1) - 1};
-}
-
-template <class T>
 Limits<T> take_limits(Call& call) {
   const T* given = call.input<T>()[0];
   return {given[0], given[1], given[2], given[3], given[4], given[5]};
@@ -30,7 +24,7 @@ Index cost_of(const Batched<T>& B, Index wide, Index square) {
 template <class T>
 void root(Call& call) {
   const Limits<T> limits = take_limits<T>(call);
-  const Polynomial<T> polynomial = take_polynomial<T>(call);
+  const T* polynomial = call.input<T>()[0];
   const auto B = call.input<T>(), f = call.input<T>(), g = call.input<T>();
   const auto Z = call.output<T>(), ZB = call.output<T>();
   const auto x = call.output<T>(), y = call.output<T>(), bound = call.output<T>();
@@ -98,13 +92,10 @@ void root_cotangent(Call& call) {
 
 template <class T>
 void inverse_near_identity(Call& call) {
-  const Polynomial<T> polynomial = take_polynomial<T>(call);
-  const auto given = call.input<T>();
+  const auto G = call.input<T>();
   const auto inverse = call.output<T>();
-  call.for_each_problem(cost_of(given, 0, 5), [&](Index i) {
-    const Matrix<T> G = given.matrix(i);
-    const Matrix<T> Z = near_identity_root(G, G * G, T{2}, polynomial);
-    (Z * Z).write(inverse[i]);
+  call.for_each_problem(cost_of(G, 0, 1), [&](Index i) {
+    inverse_without_pivots(plus_identity(G.matrix(i))).write(inverse[i]);
   });
 }
 
@@ -114,6 +105,31 @@ void log_det(Call& call) {
   const auto result = call.output<T>();
   call.for_each_problem(cost_of(A, 0, 1),
                         [&](Index i) { *result[i] = log_determinant(A.matrix(i)); });
+}
+
+template <class T>
+void small_product(Call& call) {
+  const auto A = call.input<T>(), B = call.input<T>();
+  const auto AB = call.output<T>();
+  call.for_each_problem(A.size(0) * A.size(1) * B.size(1), [&](Index i) {
+    (View<T>{A[i], A.size(0), A.size(1), A.size(1), 1} * B.matrix(i)).write(AB[i]);
+  });
+}
+
+template <class T>
+void sum_rows(Call& call) {
+  const auto A = call.input<T>();
+  const auto sums = call.output<T>();
+  const Index rows = A.size(0), columns = A.size(1);
+  call.for_each_problem(rows * columns, [&](Index i) {
+    const T* from = A[i];
+    T* to = sums[i];
+    for (Index j = 0; j < columns; j += kLanes<T>) {
+      Vector<T> sum{};
+      for (Index k = 0; k < rows; ++k) sum += load(from + k * columns + j, columns - j);
+      store(sum, to + j, columns - j);
+    }
+  });
 }
 
 // What the three kernels of the local analysis share: its inputs, and the way through them.
@@ -252,6 +268,8 @@ constexpr Kernel kKernels[] = {
     {"root_cotangent", root_cotangent<float>, root_cotangent<double>},
     {"inverse_near_identity", inverse_near_identity<float>, inverse_near_identity<double>},
     {"log_det", log_det<float>, log_det<double>},
+    {"small_product", small_product<float>, small_product<double>},
+    {"sum_rows", sum_rows<float>, sum_rows<double>},
     {"sites", sites<float>, sites<double>},
     {"sites_tangent", sites_tangent<float>, sites_tangent<double>},
     {"sites_cotangent", sites_cotangent<float>, sites_cotangent<double>},

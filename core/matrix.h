@@ -255,6 +255,21 @@ Matrix<T> times(const Matrix<T>& A, const Matrix<T>& x) {
   return Ax;
 }
 
+// A⁻¹ by Gauss–Jordan elimination, for a matrix so near the identity that it needs no pivots.
+template <class T>
+Matrix<T> inverse_without_pivots(Matrix<T> A) {
+  for (Index k = 0; k < A.rows(); ++k) {
+    const T inverse = 1 / std::exchange(A(k, k), 1);
+    for (Index j = 0; j < A.width(); ++j) A.row(k)[j] *= inverse;
+    for (Index i = 0; i < A.rows(); ++i) {
+      if (i == k) continue;
+      const T factor = std::exchange(A(i, k), 0);
+      for (Index j = 0; j < A.width(); ++j) A.row(i)[j] -= factor * A.row(k)[j];
+    }
+  }
+  return A;
+}
+
 // log |det A|, by elimination with partial pivoting.
 template <class T>
 T log_determinant(Matrix<T> A) {

@@ -1,11 +1,12 @@
 // Z = (I + BBᵀ)^-½ and a least-squares solution, one problem at a time.
 //
 // These are the steps of jaxsrf/_linalg/newton_schulz.py and refinement.py, which explain
-// them and supply their constants. Here each problem takes only the steps that it needs,
-// and products of polynomials in one matrix are computed as symmetric.
+// them. Here each problem takes only the steps that it needs, a longer polynomial finishes
+// the work, and products of polynomials in one matrix are computed as symmetric.
 
 #pragma once
 
+#include <array>
 #include <limits>
 #include <optional>
 
@@ -13,7 +14,7 @@
 
 namespace jaxsrf {
 
-// As jaxsrf/_linalg/root.py lays them out.
+// As jaxsrf/_linalg/inverse_root.py lays them out.
 template <class T>
 struct Limits {
   T near_identity;    // the bound on the eigenvalues below which the polynomial can finish
@@ -23,34 +24,36 @@ struct Limits {
   T refinements, last_refinements;
 };
 
-// The four rows of coefficients of jaxsrf/_linalg/polynomial.py, each from x⁰ to x^degree.
+// (I + G)^-½ to rounding, near the identity, from G and its square. The table has the four
+// rows of jaxsrf/_linalg/polynomial.py, which end at G⁴, or at G² in float32.
 template <class T>
-struct Polynomial {
-  const T* coefficients;
-  Index degree;  // 2 or 3
-
-  Matrix<T> operator()(const Matrix<T>& x) const {
-    const Matrix<T> square = symmetric_product(x, x);
-    std::optional<Matrix<T>> cube;
-    if (degree == 3) cube = symmetric_product(square, x);
-    const Matrix<T>& highest = cube ? *cube : square;
-    const auto combine = [&](Index row, const Matrix<T>& rest, T share = 1) {
-      const T* c = coefficients + row * (degree + 1);
-      const T c1 = c[1], c2 = c[2], c3 = cube ? c[3] : 0;
-      const auto sum = [=](auto x1, auto x2, auto x3, auto other) {
-        return c1 * x1 + c2 * x2 + c3 * x3 + share * other;
+Matrix<T> near_identity_root(const Matrix<T>& G, const Matrix<T>& G2, const T* table) {
+  const auto evaluate = [&](const Matrix<T>& highest, const auto&... powers) {
+    const auto combine = [&](Index row, const Matrix<T>& rest, T share) {
+      std::array<T, 1 + sizeof...(powers)> c;
+      std::copy_n(table + row * c.size(), c.size(), c.begin());
+      const auto terms = [=](auto sum, auto... power) {
+        Index k = 0;
+        sum *= share;
+        return ((sum += c[++k] * power), ...);
       };
-      return plus_identity(entrywise(sum, x, square, highest, rest), c[0]);
+      return plus_identity(entrywise(terms, rest, powers...), c[0]);
     };
-    const Matrix<T> top = symmetric_product(combine(0, x, 0), highest);
-    return combine(3, symmetric_product(combine(1, top), combine(2, top)));
+    const Matrix<T> top = symmetric_product(combine(0, G, 0), highest);
+    return combine(3, symmetric_product(combine(1, top, 1), combine(2, top, 1)), 1);
+  };
+  if constexpr (std::is_same_v<T, float>) {
+    return evaluate(G2, G, G2);
+  } else {
+    const Matrix<T> G3 = symmetric_product(G2, G), G4 = symmetric_product(G2, G2);
+    return evaluate(G4, G, G2, G3, G4);
   }
-};
+}
 
-// A scaled Newton–Schulz step, W = scale (I − γG), for eigenvalues of I + G in [1, bound].
+// A scaled Newton–Schulz step, W = I − γG, for eigenvalues of I + G in [1, bound].
 template <class T>
 struct Step {
-  T gamma, next_bound, scale = 1;
+  T gamma, next_bound;
 
   explicit Step(T bound) {
     const T lower = std::max<T>(1, bound / 100);
@@ -60,27 +63,16 @@ struct Step {
   }
 
   Matrix<T> multiplier(const Matrix<T>& G) const {
-    return plus_identity(scaled(G, -gamma * scale), scale);
+    return plus_identity(scaled(G, -gamma));
   }
 
   // W(I + G)W − I, where G2 is the square of G.
   Matrix<T> next(const Matrix<T>& G, const Matrix<T>& G2, const Matrix<T>& W) const {
-    const T linear = scale * (1 - gamma), quadratic = scale * gamma;
-    const auto terms = [=](auto g, auto g2) { return linear * g - quadratic * g2; };
-    const Matrix<T> half = plus_identity(entrywise(terms, G, G2), scale);
+    const auto terms = [gamma = gamma](auto g, auto g2) { return (1 - gamma) * g - gamma * g2; };
+    const Matrix<T> half = plus_identity(entrywise(terms, G, G2));
     return plus_identity(symmetric_product(half, W), T{-1});
   }
 };
-
-// (I + G)^-½, for eigenvalues of I + G in [1, bound] and a bound near the identity.
-template <class T>
-Matrix<T> near_identity_root(const Matrix<T>& G, const Matrix<T>& G2, T bound,
-                             const Polynomial<T>& polynomial) {
-  Step<T> step(bound);
-  step.scale = std::sqrt(2 / (1 + step.next_bound));  // centres the spectrum on 1
-  const Matrix<T> W = step.multiplier(G);
-  return symmetric_product(polynomial(step.next(G, G2, W)), W);
-}
 
 // Two vectors, with an entry for each row of B and for each column.
 template <class T>
@@ -116,10 +108,13 @@ struct Root {
 // Steps the factor [I, B] itself, which avoids squaring its condition number.
 template <class T>
 Root<T> root_by_polar_steps(Matrix<T> B, Matrix<T> G, T bound, const Limits<T>& limits,
-                            const Polynomial<T>& polynomial) {
+                            const T* polynomial) {
   // The tight bound overflows long before the trace does.
   T left = std::fmin(bound, 1 + sum_of_squares(B));
-  if (left > limits.swamped) left = std::numeric_limits<T>::quiet_NaN();
+  if (left > limits.swamped) {
+    left = std::numeric_limits<T>::quiet_NaN();
+    G = scaled(G, left);
+  }
   Matrix<T> Z = plus_identity(zeros_like(G)), ZB = scaled(B, T{1});
   while (left > limits.converged) {
     const Step<T> step(left);
@@ -129,12 +124,12 @@ Root<T> root_by_polar_steps(Matrix<T> B, Matrix<T> G, T bound, const Limits<T>& 
     G = plus_identity(gram(Z) + gram(ZB), T{-1});
     left = step.next_bound;
   }
-  const Matrix<T> finish = near_identity_root(G, symmetric_product(G, G), left, polynomial);
+  const Matrix<T> finish = near_identity_root(G, symmetric_product(G, G), polynomial);
   return {std::move(B), finish * Z, finish * ZB, bound};
 }
 
 template <class T>
-Root<T> inverse_root(Matrix<T> B, const Limits<T>& limits, const Polynomial<T>& polynomial) {
+Root<T> inverse_root(Matrix<T> B, const Limits<T>& limits, const T* polynomial) {
   Matrix<T> G = gram(B), G2 = symmetric_product(G, G);
   const T bound = 1 + std::sqrt(std::sqrt(sum_of_squares(G2)));
   if (bound > limits.ill_conditioned)
@@ -150,7 +145,7 @@ Root<T> inverse_root(Matrix<T> B, const Limits<T>& limits, const Polynomial<T>& 
     steps = steps ? W * *steps : std::move(W);
     left = step.next_bound;
   }
-  Matrix<T> Z = near_identity_root(G, G2, left, polynomial);
+  Matrix<T> Z = near_identity_root(G, G2, polynomial);
   if (steps) Z = Z * *steps;
   Matrix<T> ZB = Z * B;
   return {std::move(B), std::move(Z), std::move(ZB), bound};

@@ -6,27 +6,37 @@
 
 namespace jaxsrf {
 
+// The matrix of function(entry of A, entry of Aᵀ, entries of the others…).
+template <class Function, class T, class... Others>
+Matrix<T> with_transpose(Function function, const Matrix<T>& A, const Others&... others) {
+  return entrywise(function, A, transposed(A), others...);
+}
+
 // (A + sign Aᵀ) / 2.
 template <class T>
 Matrix<T> part_of(const Matrix<T>& A, int sign) {
   const T mirrored = static_cast<T>(sign) / 2;
-  return entrywise([=](auto a, auto b) { return a / 2 + mirrored * b; }, A, transposed(A));
+  return with_transpose([=](auto a, auto b) { return a / 2 + mirrored * b; }, A);
 }
 
 // The Ω with FΩ + ΩFᵀ = 2C, for an antisymmetric C and eigenvalues of F in [bound^-½, 1].
 template <class T>
-Matrix<T> solve_lyapunov(Matrix<T> F, Matrix<T> C, T bound) {
+Matrix<T> solve_lyapunov(Matrix<T> F, Matrix<T> C, T bound, const Limits<T>& limits) {
+  // A root that took steps is symmetric only to their rounding.
+  const Form form = bound > limits.near_identity ? Form::kAny : Form::kSymmetric;
   constexpr T kConverged = 1 - 4 * std::numeric_limits<T>::epsilon();
-  T least = 1 / std::sqrt(bound);
+  T least = 1 / std::sqrt(std::min(bound, limits.swamped));
   while (least < kConverged) {
     const T aim = std::max<T>(least, T{1} / 10);
     const T alpha = std::sqrt(3 / (1 + aim + aim * aim));
     const T linear = 3 * alpha / 2, cubic = alpha * alpha * alpha / 2;
-    const Matrix<T> W = plus_identity(scaled(F * F, -cubic), linear);
-    const auto step = [=](auto first, auto second) { return first - 2 * cubic * second; };
-    C = part_of(entrywise(step, W * C, F * part_of(F * C, 1)), -1);
+    // F²C − FCFᵀ + C(Fᵀ)² is the antisymmetric part of F(2FC + (FC)ᵀ).
+    const Matrix<T> FC = F * C;
+    const Matrix<T> cube = F * with_transpose([](auto a, auto b) { return 2 * a + b; }, FC);
+    const auto step = [=](auto a, auto b, auto c) { return linear * c - cubic / 2 * (a - b); };
+    C = with_transpose(step, cube, C);
     least *= linear - cubic * least * least;
-    if (least < kConverged) F = F * W;
+    if (least < kConverged) F = product(F.view(), plus_identity(scaled(product(F.view(), F, form), -cubic), linear), form);
   }
   return C;
 }
@@ -51,7 +61,7 @@ OfResults<T> tangent(const Root<T>& root, const Pair<T>& solution, const OfInput
   const auto& [B, Z, ZB, bound] = root;
   const Matrix<T> ZdB = Z * change.B, half_K = part_of(ZdB * transposed(ZB), 1);
   const Matrix<T> M = solve_lyapunov(transposed(Z), part_of(half_K * Z, -1),
-                                     std::min(bound, limits.swamped)) - half_K;
+                                     bound, limits) - half_K;
   const Pair<T> target{change.target.x - times(change.B, solution.y),
                        change.target.y - solution.x * change.B};
   return {M * Z, M * ZB + ZdB, root.solve(target, limits)};
@@ -63,7 +73,7 @@ OfInputs<T> cotangent(const Root<T>& root, const Pair<T>& solution,
   const auto& [B, Z, ZB, bound] = root;
   const Matrix<T> Zt = transposed(Z), in_M = gradient.Z * Zt + gradient.ZB * transposed(ZB);
   const Matrix<T> in_C =
-      solve_lyapunov(scaled(Z, T{1}), part_of(in_M, -1), std::min(bound, limits.swamped));
+      solve_lyapunov(scaled(Z, T{1}), part_of(in_M, -1), bound, limits);
   const Matrix<T> in_half_K = part_of(in_C * Zt - in_M, 1);
   Pair<T> in_target = root.solve(gradient.solution, limits);
   const Matrix<T> through_solution = in_target.x.view().transposed() * solution.y +

@@ -37,24 +37,23 @@ class Moments {
   std::vector<V> entries_;
 };
 
-// I − τvvᵀ, which acts on the first `size` coordinates.
+// I − vvᵀ, which acts on the first `size` coordinates.
 template <class T>
 struct Reflection {
   using V = Vector<T>;
   const V* v;
-  V tau;
   Index size;
 
   void apply(V* __restrict x) const {
-    const V along = tau * inner(v, x, size);
+    const V along = inner(v, x, size);
     for (Index j = 0; j < size; ++j) x[j] -= along * v[j];
   }
 
   // From both sides, to the leading block of G. It overwrites `size` vectors at p.
   void apply_to_block(Moments<T>& G, V* __restrict p) const {
     multiply(G, p);
-    const V along = tau * tau * inner(p, v, size) / 2;
-    for (Index j = 0; j < size; ++j) p[j] = tau * p[j] - along * v[j];
+    const V along = inner(p, v, size) / 2;
+    for (Index j = 0; j < size; ++j) p[j] -= along * v[j];
     subtract_outer(G, p);
   }
 
@@ -98,7 +97,7 @@ class Basis {
   using V = Vector<T>;
 
   explicit Basis(Index size)
-      : moments(size), diagonal(size), beside(size + 1), tau_(size), spare_(size) {}
+      : moments(size), diagonal(size), beside(size + 1), spare_(size) {}
 
   // From the last row up. Each row is left holding its reflection, and b is in the basis.
   void reduce() {
@@ -110,8 +109,10 @@ class Basis {
       const V squares = inner(v, v, i), norm = square_roots<T>(squares);
       diagonal[i] = v[i];
       beside[i] = v[i - 1] > 0 ? -norm : norm;
-      tau_[i] = squares > kNegligible ? 1 / (squares - beside[i] * v[i - 1]) : V{};
+      const V half = squares - beside[i] * v[i - 1];
+      const V scale = squares > kNegligible ? 1 / square_roots<T>(half) : V{};
       v[i - 1] -= beside[i];
+      for (Index j = 0; j < i; ++j) v[j] *= scale;
       reflection(i).apply_to_block(moments, spare_.data());
       reflection(i).apply(moments.b());
     }
@@ -144,7 +145,7 @@ class Basis {
   std::vector<V> diagonal, beside;  // beside[i] joins coordinates i − 1 and i
 
  private:
-  Reflection<T> reflection(Index i) const { return {moments.row(i), tau_[i], i}; }
+  Reflection<T> reflection(Index i) const { return {moments.row(i), i}; }
 
   void reflect(Index i, V* x) const { reflection(i).apply(x); }
 
@@ -153,7 +154,7 @@ class Basis {
     for (Index j = i; j <= other.size(); ++j) reflection(i).apply(other.row(j));
   }
 
-  std::vector<V> tau_, spare_;
+  std::vector<V> spare_;
 };
 
 // Rules x^-½ ≈ Σ wₖ / (x + tₖ), as jaxsrf/_linalg/quadrature.py lays them out.

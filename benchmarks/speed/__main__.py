@@ -1,7 +1,7 @@
 """Measure every speed target beside its peer, and write JSON and a figure.
 
-Each part runs in a fresh process, with JAX's default devices. Rows against DAPPER and
-cuthbert need `pip install ".[peers]"`. The exit status is 1 if a "Must" is missed, or left
+Each part runs in a fresh process, with JAX's default devices. Rows against DAPPER,
+cuthbert and NEDAS need `pip install ".[peers]"`. The exit status is 1 if a "Must" is missed, or left
 out for want of its peer.
 """
 
@@ -19,14 +19,20 @@ from jaxsrf.files._atomic import atomic_path
 from . import kernels, methods, released, report, runs, studies
 
 PARTS = {
+    "study24": functools.partial(studies.whole, 24),
+    "study40": functools.partial(studies.whole, 40),
     "etkf24": functools.partial(studies.etkf, 24),
     "etkf40": functools.partial(studies.etkf, 40),
     "stochastic24": functools.partial(studies.stochastic, 24),
     "stochastic40": functools.partial(studies.stochastic, 40),
     "spring": studies.spring,
     "local": kernels.local,
+    "plane20": functools.partial(kernels.plane, 20),
+    "plane40": functools.partial(kernels.plane, 40),
     "large": kernels.large,
     "gradients": studies.gradients,
+    "local-derivatives": studies.local_derivatives,
+    "own-scan": kernels.own_scan,
     "one-more": studies.one_more,
     "interpolated": kernels.interpolated,
     "cluster": kernels.cluster,
@@ -36,11 +42,13 @@ PARTS = {
     "many-members": runs.many_members,
     "methods": methods.beside_dapper,
     "released": released.against_the_release,
+    "files": released.files,
     "products": kernels.product_rates,
 }
 PEERS = {
     "dapper": ("etkf24", "etkf40", "methods"),
     "cuthbert": ("stochastic24", "stochastic40"),
+    "nedas": ("plane20",),
 }
 
 

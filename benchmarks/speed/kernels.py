@@ -1,13 +1,16 @@
 """The rows about one analysis, and the machine's own rate of matrix products."""
 
+import importlib.util
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.ndimage import gaussian_filter
+from scipy.spatial import KDTree
 
 import jaxsrf as srf
 
-from . import plain
+from . import peers, plain
 from .timing import agreement, cost, race, speedup
 
 
@@ -27,6 +30,61 @@ def local(repeats):
     gap = agreement(*answers.values(), 1e-11)
     work = "local ETKF, 20 members, 40,000 points"
     yield speedup(work, times, "ours", "eigh at each point", 5, 8, gap)
+
+
+def plane(members, repeats):
+    """Times are per grid point, and the ratios are of CPU time. The search is not timed."""
+    rng, reach = np.random.default_rng(0), {20: 7, 40: 10}[members]
+    points = np.stack(np.mgrid[:192, :192], -1).reshape(-1, 2)
+    seen, n = np.flatnonzero((points % 2 == 0).all(axis=1)), len(points)
+    ensemble = jnp.asarray(rng.normal(size=(members, n)))
+    obs, tree = jnp.asarray(rng.normal(size=len(seen))), KDTree(points[seen])
+    localization = srf.Localization(points, points[seen], reach / 2)
+    most = tree.query_ball_point(points, reach - 1e-9, return_length=True).max()
+    distance, near = tree.query(points, most)
+    lists = jnp.asarray(near), localization.taper(jnp.asarray(2 * distance / reach))
+    contenders = {
+        "ours": lambda: srf.analysis(
+            ensemble, obs, 1.0, observe=seen, localization=localization
+        ),
+        "eigh at each point": lambda: plain.local_analysis(ensemble, obs, *lists, seen, 32),
+    }
+    if members == 20 and importlib.util.find_spec("NEDAS"):
+        contenders["NEDAS"] = peers.nedas_analysis(ensemble, obs, *lists, seen)
+    answers, times = race({name: (run, n) for name, run in contenders.items()}, repeats)
+    work = f"local ETKF on a plane, {members} members, CPU time"
+    for peer, targets in {"eigh at each point": (15, 30), "NEDAS": (12, 25)}.items():
+        if peer in times:
+            gap = agreement(answers["ours"], answers[peer], 1e-11)
+            yield speedup(work, times, "ours", peer, *targets, gap, "cpu_microseconds")
+
+
+def own_scan(repeats):
+    """A user's own cycle around `analysis`, for one realization. Times are per cycle."""
+    twin = srf.experiments.lorenz96(200)
+    truths, data, ensemble, _ = twin.simulate(jax.random.key(0), 24)
+
+    def gradient(analyse):
+        def error(inflation):
+            def cycle(ensemble, row):
+                ensemble = jax.vmap(lambda x: twin.model(x, 0.0, 0.05))(ensemble)
+                ensemble = analyse(ensemble, row[0], 1.0)
+                mean = ensemble.mean(axis=0)
+                return mean + inflation * (ensemble - mean), jnp.mean((mean - row[1]) ** 2)
+
+            return jax.lax.scan(cycle, ensemble, (data.values, truths))[1].mean()
+
+        compiled = jax.jit(jax.grad(error))
+        return lambda: [compiled(1.02) for _ in range(10)][-1], 10 * len(truths)
+
+    contenders = {
+        "ours": gradient(srf.analysis),
+        "an eigh ETKF": gradient(lambda *given: sum(plain.analysis(*given))),
+    }
+    answers, times = race(contenders, repeats)
+    gap = agreement(*answers.values(), 1e-8)
+    work = "reverse gradient of analysis in your own scan, 24 members"
+    yield speedup(work, times, "ours", "an eigh ETKF", 3, 6, gap)
 
 
 def large(repeats):
@@ -120,7 +178,7 @@ def eager(repeats):
     }
     answers, times = race(contenders, repeats)
     gap = agreement(*answers.values(), 1e-12)
-    yield cost("eager analysis, 24 members, n = 40", times, "ours", "NumPy", 2, 1, gap)
+    yield speedup("eager analysis, 24 members, n = 40", times, "ours", "NumPy", 1, 3, gap)
 
 
 def product_rates(repeats):

@@ -1,4 +1,4 @@
-"""Other libraries on the same Lorenz-96 realizations, each with its fastest settings."""
+"""Other libraries on the same problems, each with its fastest settings."""
 
 import contextlib
 import io
@@ -42,6 +42,31 @@ def cuthbert_study(members, inflation, cycles, burn_in):
         return scores[burn_in:].mean(axis=0)
 
     return jax.jit(jax.vmap(realization))
+
+
+def nedas_analysis(ensemble, obs, near, taper, seen):
+    """NEDAS's ETKF kernel at each point, by its quicker route, in a compiled loop."""
+    import numba
+    from NEDAS.assim_tools.assimilators.ETKF.core import (
+        apply_ensemble_transform,
+        ensemble_transform_weights,
+    )
+
+    @numba.njit
+    def analyse(by_point, predicted, obs, near, scale):
+        result, unrotated = np.empty_like(by_point), np.eye(len(predicted))
+        for i in range(len(by_point)):
+            own, factor = near[i][scale[i] > 0], scale[i][scale[i] > 0]
+            weights = ensemble_transform_weights(
+                obs[own], np.ones(len(own)), predicted[:, own], factor, unrotated, True
+            )
+            result[i] = apply_ensemble_transform(by_point[i], weights)
+        return result.T
+
+    ensemble = np.asarray(ensemble)
+    arrays = ensemble.T, ensemble[:, seen], obs, near, np.sqrt(taper)
+    arrays = [np.array(x, order="C") for x in arrays]
+    return lambda: analyse(*arrays)
 
 
 def dapper_run(ensemble, observations, truths, inflation, burn_in):

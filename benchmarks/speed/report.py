@@ -7,6 +7,8 @@ from pathlib import Path
 
 import jax
 
+from jaxsrf._core.library import loaded_core
+
 
 def machine():
     cpu, info = platform.processor(), Path("/proc/cpuinfo")
@@ -14,11 +16,12 @@ def machine():
         names = [line for line in info.read_text().splitlines() if "model name" in line]
         cpu = names[0].partition(":")[2].strip() if names else cpu
     installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
-    packages = "jaxsrf", "jax", "jaxlib", "diffrax", "numpy", "cuthbert", "dapper"
+    packages = "jaxsrf", "jax", "jaxlib", "diffrax", "numpy", "cuthbert", "dapper", "nedas"
     return {
         "cpu": cpu,
         "cores": os.cpu_count(),
         "device": jax.devices()[0].device_kind,
+        "analysis": str(loaded_core()),
         "python": platform.python_version(),
         "versions": {name: installed.get(name) for name in packages},
     }

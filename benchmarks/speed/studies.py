@@ -1,5 +1,6 @@
 """The rows about whole studies. Times are per realization and cycle."""
 
+import functools
 import importlib.util
 
 import jax
@@ -14,6 +15,7 @@ from .timing import agreement, cost, race, speedup
 CYCLES = 300  # few enough that rounding has not yet grown, so answers can be compared
 REALIZATIONS = 128
 DAPPER = "DAPPER, errors only"
+GIVEN = "plain JAX, given the truth and our RK4"
 
 
 def _study(filt, twin, members, realizations=REALIZATIONS):
@@ -38,9 +40,7 @@ def etkf(members, repeats):
     single = srf.experiments.lorenz96(CYCLES, dtype=jnp.float32)
     contenders = {
         "ours": _study(filt, twin, members),
-        "plain JAX": _plain(
-            twin, draws, 1.0, 1.02, field=plain.lorenz96, interval=0.05, steps=1
-        ),
+        GIVEN: _plain(twin, draws, 1.0, 1.02, field=plain.lorenz96, interval=0.05, steps=1),
         "float32": _study(filt, single, members),
     }
     if importlib.util.find_spec("dapper"):
@@ -52,12 +52,26 @@ def etkf(members, repeats):
         return agreement(answers[ours][: np.size(answers[peer])], answers[peer], 1e-8)
 
     work = f"ETKF study, {members} members"
-    yield speedup(work, times, "ours", "plain JAX", 6, 10, gap("ours", "plain JAX"))
+    yield speedup(work, times, "ours", GIVEN, None, None, gap("ours", GIVEN))
     if DAPPER in times:
         yield speedup(work, times, "ours", DAPPER, None, None, gap("ours", DAPPER))
     times["float64"] = times["ours"]
     medians = agreement(np.median(answers["float32"]), np.median(answers["ours"]), 0.01)
     yield speedup(f"{work}, float32", times, "float32", "float64", None, None, medians)
+
+
+def whole(members, repeats):
+    """Each side simulates its own truths, so the errors agree only in distribution."""
+    twin, keys = srf.experiments.lorenz96(600), jax.random.split(jax.random.key(0), 64)
+    ours, units = _study(srf.EnsembleFilter(twin.model, inflation=1.02), twin, members, 64)
+    sizes = {"members": members, "cycles": 600, "burn_in": twin.burn_in}
+    contenders = {
+        "ours": (ours, units),
+        "plain JAX": (lambda: plain.whole_study(keys, 1.02, **sizes)[:, 0], units),
+    }
+    answers, times = race(contenders, repeats)
+    gap = agreement(*map(np.median, answers.values()), 0.01)
+    yield speedup(f"ETKF study, {members} members", times, "ours", "plain JAX", 6, 10, gap)
 
 
 def stochastic(members, repeats):
@@ -137,6 +151,42 @@ def gradients(repeats):
     yield cost(
         "reverse gradient in 40 factors", times, "reverse", "the forward run", 6, 4, gap
     )
+
+
+def local_error(inflation, realizations=32, cycles=200, transform=None):
+    """The mean error of a local study of Lorenz-96 with 10 members."""
+    twin, ring = srf.experiments.lorenz96(cycles), np.arange(40)
+    near = srf.Localization(ring, ring, 5.5, srf.Periodic(40))
+    filt = srf.EnsembleFilter(twin.model, transform, inflation, near)
+    return _study(filt, twin, 10, realizations)[0]().mean()
+
+
+def local_derivatives(repeats):
+    """Of the local study, and of the likelihood of one run of the same filter."""
+    twin, ring = srf.experiments.lorenz96(200), np.arange(40)
+    _, data, ensemble, _ = twin.simulate(jax.random.key(0), 10)
+    near = srf.Localization(ring, ring, 5.5, srf.Periodic(40))
+
+    def likelihood(inflation):
+        filt = srf.EnsembleFilter(twin.model, None, inflation, near)
+        run = srf.run_filter(filt, ensemble, data, t0=0.0)
+        return run.innovations.marginal_log_likelihood.mean()
+
+    for work, score, units in ("study", local_error, 6400), ("run", likelihood, 200):
+        modes = {"the run": score, "tangent": jax.jacfwd(score), "reverse": jax.grad(score)}
+        modes = {name: jax.jit(function) for name, function in modes.items()}
+        answers, times = race(
+            {name: (functools.partial(f, 1.04), units) for name, f in modes.items()},
+            repeats,
+        )
+        difference = (modes["the run"](1.04 + 1e-6) - modes["the run"](1.04 - 1e-6)) / 2e-6
+        for mode, name, targets in (
+            ("tangent", "forward tangent", (3, 2)),
+            ("reverse", "reverse gradient", (5, 3)),
+        ):
+            gap = agreement(answers[mode] / difference, 1, 1e-5)
+            title = f"{name} of a local {work}, 10 members"
+            yield cost(title, times, mode, "the run", *targets, gap)
 
 
 def one_more(repeats):

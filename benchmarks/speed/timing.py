@@ -41,9 +41,9 @@ def race(contenders, repeats):
     return {name: answer for name, (_, answer) in first.items()}, times
 
 
-def speedup(work, times, ours, peer, must, aim, gap):
+def speedup(work, times, ours, peer, must, aim, gap, clock="microseconds"):
     """A row in which we should be at least `must` times as fast as the peer."""
-    ratio = times[peer]["microseconds"] / times[ours]["microseconds"]
+    ratio = times[peer][clock] / times[ours][clock]
     return _row(work, times, ours, peer, "speedup", ratio, must, aim, gap)
 
 

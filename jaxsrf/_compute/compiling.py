@@ -24,6 +24,8 @@ _CPU_BATCH = {
     # YNNPACK leaves each finished task for an idle thread to free. With a batch on every
     # core none is idle, and memory grows by gigabytes a minute.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # Where the processor has them, its widest vectors halve the time of random draws.
+    "xla_cpu_prefer_vector_width": 512,
 }
 
 

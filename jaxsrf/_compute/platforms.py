@@ -43,7 +43,12 @@ def by_platform(
     return result
 
 
-def with_chunk_size(work: Callable[[int], Tree], count: int, item_entries: int, cpu_entries: int = CACHE_ENTRIES) -> Tree:
+def with_chunk_size(
+    work: Callable[[int], Tree],
+    count: int,
+    item_entries: int,
+    cpu_entries: int = CACHE_ENTRIES,
+) -> Tree:
     """`work(size)`, where the platform takes `size` of the `count` items at once."""
 
     def size_within(entries: int) -> int:

@@ -80,7 +80,9 @@ def _vary_alike(arrays: Sequence[Array]) -> list[Array]:
     types = [jax.typeof(x) for x in arrays]
     axes = [x.vma if hasattr(x, "vma") else x.manual_axis_type.varying for x in types]
     lacking = [tuple(frozenset().union(*axes) - own) for own in axes]
-    vary = functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else lax.pvary
+    vary = (
+        functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else lax.pvary
+    )
     return [vary(x, own) if own else x for x, own in zip(arrays, lacking, strict=True)]
 
 
@@ -114,6 +116,8 @@ def _lower(context: Any, *arrays: Any, kernel: Kernel, mapped: Mapped) -> Any:
     on_core = (
         tuple(module.platforms) == ("cpu",)
         and not module.lowering_parameters.for_export
+        # Outside `shard_map`, each device would gather the arrays and do all of the work.
+        and getattr(module.axis_context, "num_devices", 1) == 1
         and kernel.takes(*shapes)
         and loaded_core().build is not None
     )

@@ -23,7 +23,6 @@ from .._states.ensembles import (
     blanked,
     is_sound,
     masked_variables,
-    member_count,
     member_mean,
 )
 from .._states.space import Space

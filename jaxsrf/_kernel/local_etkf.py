@@ -64,8 +64,12 @@ def _increments_jvp(primals: Any, tangents: Any) -> Any:
 
 def _value_in_xla(*arrays: Array, skips_idle: bool = False) -> Sequence[Array]:
     near, present, magnitude, observed, weight, anomalies = arrays
-    shared = Shared(observed[:, :-1], observed[:, -1], present, None, magnitude, ETKF(), None)
-    return [by_transform(shared, lambda x: x[0], anomalies, near, weight, skips_idle=skips_idle)]
+    shared = Shared(
+        observed[:, :-1], observed[:, -1], present, None, magnitude, ETKF(), None
+    )
+    return [
+        by_transform(shared, lambda x: x[0], anomalies, near, weight, skips_idle=skips_idle)
+    ]
 
 
 def _tangent_in_xla(*arrays: Array, skips_idle: bool = False) -> Sequence[Array]:
@@ -80,7 +84,9 @@ def _cotangent_in_xla(*arrays: Array, skips_idle: bool = False) -> Sequence[Arra
     return gradients
 
 
-def _on_core(name: str, in_xla: Function, like: Function, *arrays: Array) -> Sequence[Array]:
+def _on_core(
+    name: str, in_xla: Function, like: Function, *arrays: Array
+) -> Sequence[Array]:
     """The core's results, plus XLA's with weights only at the sites that it declined."""
     near, _, _, observed, weight, *rest = arrays
 

@@ -33,7 +33,9 @@ def local_increments(
     skips_idle: bool = False,
 ) -> Float[Array, "sites rows members"]:
     """What the analysis adds at each site. `lists` has the neighbours, then the distances."""
-    in_lanes = shared.transform.is_etkf and suits_lanes(anomalies.shape[-1], lists[0].shape[1])
+    in_lanes = shared.transform.is_etkf and suits_lanes(
+        anomalies.shape[-1], lists[0].shape[1]
+    )
     analyse = by_etkf if in_lanes else by_transform
     return over_sites(
         lambda common, *rows: analyse(*common, *rows, skips_idle=skips_idle),

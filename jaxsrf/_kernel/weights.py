@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._compute.loops import select
-from .._linalg.products import LowRank, Matrix, RankOneSteps, dense, dot, identity_like
+from .._core.small import small_product, sum_rows
+from .._linalg.products import LowRank, Matrix, RankOneSteps, dense, identity_like
 from .._transforms.base import AbstractTransform, Problem
 
 
@@ -24,11 +25,14 @@ class Weights(eqx.Module):
         if isinstance(self.T, LowRank | RankOneSteps):
             return self.T.change(anomalies, shift)
         # Added to T, a large shift would round each member apart and spoil the spread.
-        return dot(self.T - identity_like(self.T), anomalies) + dot(shift, anomalies)
+        both = small_product(jnp.vstack([self.T - identity_like(self.T), shift]), anomalies)
+        return both[:-1] + both[-1]
 
     def is_finite(self) -> Bool[Array, ""]:
         """Whether the solve succeeded."""
-        return jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(self)))
+        return jnp.isfinite(
+            sum(sum_rows(jnp.atleast_1d(x)).sum() for x in jax.tree.leaves(self))
+        )
 
 
 def solve(

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._core.small import small_product
 from .inverse_root import inverse_near_identity, least_squares, log_det_from_root
 from .lapack import one_at_a_time
 from .products import LowRank, dot
@@ -61,7 +62,7 @@ class _InEnsembleSpace(AbstractFactor):
         return self.Z
 
     def perturbed(self, E: Array) -> Array | LowRank:
-        return dot(self.Z.T + dot(E, self.ZB.T), self.Z)
+        return small_product(self.Z.T + small_product(E, self.ZB.T), self.Z)
 
     def modes(self) -> tuple[Array, Array]:
         values, vectors = _eigenpairs(self.Z)

@@ -25,6 +25,8 @@ from .root_derivative import root_cotangent, root_tangent
 
 # Past these, XLA's blocked and threaded products are the quicker.
 _MOST_ROWS, _MOST_ENTRIES = 256, 2**20
+# The core's polynomial, whose degree goes by a float's bytes, is exact up to this bound.
+_NEAR_IDENTITY, _DEGREE = 1.65, {4: 8, 8: 16}
 
 
 def inverse_root(B: Float[Array, "rows columns"]) -> tuple[Array, Array]:
@@ -67,7 +69,9 @@ def _is_ill(bound: Array) -> Array:
     return bound > newton_schulz.precision(bound.dtype).gram_limit
 
 
-def _unless_swamped(narrow: bool, magnitude: Array, B: Array, Z: Array, x: Array, y: Array) -> Any:
+def _unless_swamped(
+    narrow: bool, magnitude: Array, B: Array, Z: Array, x: Array, y: Array
+) -> Any:
     if narrow:
         return x, refinement.unless_swamped(y, B.T, x, magnitude)
     return refinement.unless_swamped(x, B, y, magnitude, Z), y
@@ -89,7 +93,8 @@ def _root_in_xla(narrow: bool, B: Array, f: Array, g: Array, magnitude: Array) -
 
 
 def _root_on_core(narrow: bool, B: Array, f: Array, g: Array, magnitude: Array) -> Any:
-    tables = _limits(B.dtype), newton_schulz.polynomial(B.dtype)
+    polynomial = newton_schulz.polynomial(0, _NEAR_IDENTITY - 1, _DEGREE[B.dtype.itemsize])
+    tables = _limits(B.dtype), polynomial.astype(B.dtype)
     Z, ZB, x, y, bound = call_core("root", _root_like(B, f, g), *tables, B, f, g)
 
     def screened(pair: Any) -> Any:
@@ -106,9 +111,7 @@ def _limits(dtype: np.dtype) -> np.ndarray:
     """The constants of XLA's iteration, as the core's `Limits` reads them."""
     _, *bounds = newton_schulz.precision(dtype)
     steps = refinement.STEPS[dtype.itemsize], refinement.LAST_STEPS
-    return np.array(
-        [newton_schulz.NEAR_IDENTITY, newton_schulz.CONVERGED, *bounds, *steps], dtype
-    )
+    return np.array([_NEAR_IDENTITY, newton_schulz.CONVERGED, *bounds, *steps], dtype)
 
 
 def _is_small(shape: tuple[int, ...], *_: Any) -> bool:
@@ -158,7 +161,7 @@ def _inverse_in_xla(G: Array) -> Sequence[Array]:
 
 
 def _inverse_on_core(G: Array) -> Sequence[Array]:
-    return call_core("inverse_near_identity", [G], newton_schulz.polynomial(G.dtype), G)
+    return call_core("inverse_near_identity", [G], G)
 
 
 _INVERSE = Kernel("inverse", _inverse_in_xla, _inverse_on_core, lambda G: [G], _is_small)
@@ -186,4 +189,6 @@ def _log_det_on_core(Z: Array) -> Sequence[Array]:
     return call_core("log_det", [Z.sum()], Z)
 
 
-_LOG_DET = Kernel("log_det", _log_det_in_xla, _log_det_on_core, lambda Z: [Z.sum()], _is_small)
+_LOG_DET = Kernel(
+    "log_det", _log_det_in_xla, _log_det_on_core, lambda Z: [Z.sum()], _is_small
+)

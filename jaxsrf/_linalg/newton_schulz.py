@@ -18,15 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
-from numpy.polynomial import chebyshev
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
 from .._compute.loops import either, if_needed, select, while_any
 from .._compute.platforms import by_platform
-from .._states.ensembles import blanked, sum_rows
+from .._core.small import sum_rows
+from .._states.ensembles import blanked
 from .polynomial import evaluate, split
 from .products import dot, identity_like
 
-NEAR_IDENTITY = 3.5  # one step takes [1, 3.5] to within 14.1% of its midpoint
+_NEAR_IDENTITY = 3.5  # one step takes [1, 3.5] to within 14.1% of its midpoint
 _ONE_STEP_AWAY = 16.0  # and one takes [1, 16] into [1, 3.5]
 _RADIUS = 0.141
 CONVERGED = 1 + 1e-5
@@ -55,7 +56,9 @@ class _Reduced(NamedTuple):
     solution: Any
 
 
-def iterate(B: Float[Array, "rows columns"], refine: Refine) -> tuple[Array, Array, Array, Any]:
+def iterate(
+    B: Float[Array, "rows columns"], refine: Refine
+) -> tuple[Array, Array, Array, Any]:
     """Z, ZB, the bound u, and `refine(B, Z, ZB)` if B is ill-conditioned.
 
     `refine` shares the rare path of the iteration, so a GPU reads just one branch.
@@ -63,7 +66,7 @@ def iterate(B: Float[Array, "rows columns"], refine: Refine) -> tuple[Array, Arr
     G = dot(B, B.T)
     G2 = dot(G, G)
     upper = _upper_bound(G2)
-    far = upper > NEAR_IDENTITY
+    far = upper > _NEAR_IDENTITY
     unsolved = jax.tree.map(jnp.zeros_like, jax.eval_shape(refine, B, G, B))
 
     def start() -> _Reduced:  # inside each branch, where I takes no kernel of its own
@@ -121,7 +124,7 @@ def _reduce(refine: Refine, start: _Reduced) -> _Reduced:
     # One step is by far the commonest need, so it stands outside the loops.
     needs_more = start.upper > _ONE_STEP_AWAY
     carry = if_needed(needs_more, functools.partial(_approach, refine), start)
-    W, carry = _gram_step(carry, NEAR_IDENTITY)
+    W, carry = _gram_step(carry, _NEAR_IDENTITY)
     return carry._replace(Z=dot(W, carry.Z))
 
 
@@ -169,13 +172,16 @@ def near_identity_root(G: Array, G2: Array, upper: Array) -> Array:
     W = identity - gamma * G
     midpoint = (1 + upper) / 2
     x = dot(_times_step(G, G2, gamma) / midpoint, W) - identity
-    return dot(evaluate(polynomial(x.dtype), x), W * lax.rsqrt(midpoint))
+    table = polynomial(-_RADIUS, _RADIUS, precision(x.dtype).degree)
+    return dot(evaluate(table, x), W * lax.rsqrt(midpoint))
 
 
 @functools.cache
-def polynomial(dtype: np.dtype) -> np.ndarray:
-    """(1 + x)^-½ to rounding within the radius: its series, cut short in Chebyshev's basis."""
-    k = np.arange(1, 40)
-    series = np.cumprod([1.0, *(-_RADIUS * (2 * k - 1) / (2 * k))])
-    short = chebyshev.cheb2poly(chebyshev.poly2cheb(series)[: precision(dtype).degree + 1])
-    return split(short / _RADIUS ** np.arange(len(short))).astype(dtype)
+def polynomial(low: float, high: float, degree: int) -> np.ndarray:
+    """(1 + x)^-½ on [low, high]: its series about the middle, cut short in Chebyshev's basis."""
+    k, middle = np.arange(1, 60), 1 + (low + high) / 2
+    terms = np.cumprod(
+        [middle**-0.5, *((low - high) / (2 * middle) * (2 * k - 1) / (2 * k))]
+    )
+    short = Chebyshev(chebyshev.poly2cheb(terms)[: degree + 1], domain=(low, high))
+    return split(short.convert(kind=Polynomial).coef)

@@ -21,7 +21,11 @@ FAR, COARSE = 10, 0.25
 
 
 def refined_solution(
-    B: Float[Array, "rows columns"], Z: Array, ZB: Array, target: Pair, ill: Array | None = None
+    B: Float[Array, "rows columns"],
+    Z: Array,
+    ZB: Array,
+    target: Pair,
+    ill: Array | None = None,
 ) -> Pair:
     """The x and y with (By − x, Bᵀx + y) = target, given ZᵀZ ≈ (I + BBᵀ)⁻¹.
 

@@ -77,9 +77,10 @@ def _by_sign_iteration(F: Array, least: Array, _matvec: Any, C: Array) -> Array:
         aim = jnp.maximum(least, 0.1)
         alpha = jnp.sqrt(3 / (1 + aim + aim**2))
         linear, cubic = 3 * alpha / 2, alpha**3 / 2
-        W = plus_identity(-cubic * dot(F, F), linear)
-        C = _part(dot(W, C) - 2 * cubic * dot(F, _part(dot(F, C), 1)), -1)
-        stepped = dot(F, W), C, least * (linear - cubic * least**2)
+        FC = dot(F, C)  # and so CFᵀ is −(FC)ᵀ
+        C = linear * C - cubic * _part(dot(F, 2 * FC + FC.T), -1)
+        F = dot(F, plus_identity(-cubic * dot(F, F), linear))
+        stepped = F, C, least * (linear - cubic * least**2)
         return select(unfinished(carry), stepped, carry)
 
     omega: Array = while_any(unfinished, step, (F, _part(C, -1), least))[1]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core.small import sum_rows
 from .._linalg.refinement import COARSE, FAR, MOST_ROUNDING
 from .._states.ensembles import Ensemble, member_mean
 from .errors import AbstractCovariance
@@ -74,7 +75,7 @@ class Innovation(eqx.Module):
     @property
     def background_variance(self) -> Float[Array, " obs"]:
         """The variance of each prediction."""
-        return jnp.sum(self.Y**2, axis=0)
+        return sum_rows(self.Y**2)
 
     @property
     def magnitude(self) -> Float[Array, " obs"]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._core.small import sum_rows
 from .._inputs.arrays import (
     ENABLE_X64,
     as_floats,
@@ -133,19 +134,6 @@ def _has_many_leaves(tree: Any) -> bool:
 def member_count(ensemble: Ensemble) -> int:
     """The number of members."""
     return int(jax.tree.leaves(ensemble)[0].shape[0])
-
-
-@jax.custom_jvp
-def sum_rows(array: Float[Array, "rows ..."]) -> Float[Array, "..."]:
-    """The sum over the first axis, rounded alike in a batch of any size.
-
-    XLA orders a plain sum by the size of the batch, and chaos would magnify the
-    difference. It keeps the order of a reduction that it does not know for a sum.
-    """
-    return jax.lax.reduce(array, np.zeros((), array.dtype), lambda a, b: a - (-b), (0,))
-
-
-sum_rows.defjvps(lambda tangent, _, __: tangent.sum(axis=0))
 
 
 def member_mean(leaf: Float[Array, "members ..."]) -> Float[Array, "..."]:

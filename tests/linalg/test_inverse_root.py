@@ -23,7 +23,7 @@ def test_agrees_with_the_svd_to_the_rounding_of_its_input(
     B = ((U * top * np.logspace(0, -fall, rank)) @ V.T).astype(dtype)
     U, values, Vt = np.linalg.svd(B.astype(np.float64), full_matrices=False)
     shrink = (1 + values**2) ** -0.5
-    Z, ZB, *_ = root(B)
+    Z, ZB = root(B)
     # Squaring costs digits only while the square is small.
     tolerance = 50 * np.finfo(dtype).eps * (1 + top + min(top, 100) ** 2)
     assert_allclose(Z, (U * shrink) @ U.T, rtol=0, atol=tolerance)

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsrf as srf
-from jaxsrf._compute import threads
 from tests.support.compilations import count_compilations
 from tests.support.kalman import assert_moments, moments
 from tests.support.local import gaspari_cohn, local_etkf, local_serial, ring_weights
@@ -234,19 +233,14 @@ def test_bad_input_is_refused_with_its_cause(message):
         BAD[message]()
 
 
-@pytest.mark.parametrize("transform", [srf.Serial(), srf.Stochastic()], ids=str)
+@pytest.mark.parametrize("transform", [srf.ETKF(), srf.Serial(), srf.Stochastic()], ids=str)
 @pytest.mark.slow
-def test_threads_share_a_large_analysis_and_agree_with_one_program(transform, monkeypatch):
+def test_a_large_analysis_is_the_same_eager_compiled_and_batched(transform):
     n, m, own = 2_700, 40, np.random.default_rng(1)
     seen = np.append(own.permutation(n)[:300], own.integers(50, 54, 200))
     members = srf.Augmented(own.normal(size=(m, n)), own.normal(size=(m, 2)))
     near = srf.Localization(np.arange(n), seen, 4.0, srf.Periodic(n))
-    obs, turns = np.where(seen % 7, own.normal(size=len(seen)), np.nan), []
-
-    def counted(function, items, count):
-        items = list(items)
-        turns.append(len(items))
-        return in_threads(function, items, count)
+    obs = np.where(seen % 7, own.normal(size=len(seen)), np.nan)
 
     def analyse_large(obs, factor=1.0):
         return srf.analysis(
@@ -254,13 +248,7 @@ def test_threads_share_a_large_analysis_and_agree_with_one_program(transform, mo
             localization=near, key=jax.random.key(0),
         )  # fmt: skip
 
-    in_threads = threads.in_threads
-    monkeypatch.setattr(threads, "in_threads", counted)
-    whole = jax.jit(analyse_large)(obs)
-    assert not turns
-    shared = analyse_large(obs)
-    assert len(turns) > 1  # groups of sites
-    assert max(turns) > 2  # and blocks of a group
+    whole, shared = jax.jit(analyse_large)(obs), analyse_large(obs)
     closed_over = jax.vmap(lambda factor: analyse_large(obs, factor))(jnp.ones(1))
     for found in shared, jax.tree.map(lambda x: x[0], closed_over):
         jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), found, whole)
