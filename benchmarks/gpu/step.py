@@ -56,6 +56,7 @@ class Step(NamedTuple):
             return list(TIMINGS[self.name](self.small))
         if jax.default_backend() == "cpu" and not self.reference:
             # With no device to check, the CPU runs the code that is meant for one.
+            os.environ["JAXSRF_CORE"] = "off"
             platforms.platform_dependent = lambda *arrays, cpu, default: default(*arrays)
         return list(CHECKS[self.name](self.small))
 

@@ -1,5 +1,6 @@
 """The group of commands, and how each of them ends."""
 
+import importlib.metadata
 import os
 import sys
 from collections.abc import Sequence
@@ -7,6 +8,7 @@ from typing import Any, NoReturn
 
 import click
 
+from .._core.library import loaded_core
 from .analyse import analyse
 from .assimilate import assimilate
 from .calibrate import calibrate
@@ -45,12 +47,26 @@ class _Group(click.Group):
         return list(self.commands)
 
 
+def _print_version(context: click.Context, _option: Any, is_given: bool) -> None:
+    if is_given:
+        click.echo(f"jaxsrf, version {importlib.metadata.version('jaxsrf')}")
+        click.echo(f"On a CPU, analyses use {loaded_core()}.")
+        context.exit()
+
+
 @click.group(
     cls=_Group,
     commands=[assimilate, hindcast, analyse, calibrate, study, tune, check, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 92},
 )
-@click.version_option(package_name="jaxsrf", prog_name="jaxsrf")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_print_version,
+    help="Show the version, and what solves the analyses on a CPU.",
+)
 @click.pass_obj
 def jaxsrf(set_up_process: Any) -> None:
     """Ensemble square root filters: estimate a state from a record, or study a filter.
