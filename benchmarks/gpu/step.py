@@ -57,6 +57,7 @@ class Step(NamedTuple):
         if jax.default_backend() == "cpu" and not self.reference:
             # With no device to check, the CPU runs the code that is meant for one.
             os.environ["JAXSRF_CORE"] = "off"
+            platforms.has_accelerator = lambda: True
             platforms.platform_dependent = lambda *arrays, cpu, default: default(*arrays)
         return list(CHECKS[self.name](self.small))
 

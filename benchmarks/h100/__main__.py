@@ -39,7 +39,7 @@ def excesses(launches, size, budget):
     found = launches._asdict() | {"bytes": size}
     return [
         f"{found[name]:,} {name}, over {most:,}"
-        for name, most in (budget | {"bytes": card.USABLE_BYTES}).items()
+        for name, most in [*budget.items(), ("bytes", card.USABLE_BYTES)]
         if found[name] > most
     ]
 
@@ -58,9 +58,9 @@ def main(arguments=None):
     with card.absent_card() as device:
         for name in names:
             print(f"Compiling {name}", file=sys.stderr, flush=True)
-            build, budget = PATHS[name]
+            build, budget, of_gradient = PATHS[name]
             forward = build(device)
-            for program, limits in (forward, budget), (forward.gradient(), {}):
+            for program, limits in (forward, budget), (forward.gradient(), of_gradient):
                 usual, longest, size = measure(program, device)
                 counts = (f"{count:,}" for count in (*usual, longest))
                 rows.append([program.title, *counts, f"{size / 1e9:.2f}"])

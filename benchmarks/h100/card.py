@@ -52,7 +52,8 @@ def absent_card():
     topology = topologies.get_topology_desc(
         "h100", "cuda", target_config=target, topology="1x1x1"
     )
-    with mock.patch.object(platforms, "_UNREPORTED_BYTES", USABLE_BYTES):
+    planned = {"_UNREPORTED_BYTES": USABLE_BYTES, "has_accelerator": lambda: True}
+    with mock.patch.multiple(platforms, **planned):
         yield topology.devices[0]
 
 

@@ -84,11 +84,11 @@ def update(device):
     return _analysis(f"update of {n:,} variables", 50, n, len(seen), observe=seen)
 
 
-#: Each path, and the most that it may launch. All must fit the card, gradients too.
+#: Each path, and the most that it and its gradient may take. All must fit the card.
 PATHS = {
-    "lorenz96": (lorenz96, {"kernels": 50, "branches": 1}),
-    "series": (series, {}),
-    "local": (functools.partial(local, 20, 40_000), {"trips": 4}),
-    "million": (functools.partial(local, 40, 10**6), {}),
-    "update": (update, {"trips": 4}),
+    "lorenz96": (lorenz96, {"kernels": 50, "branches": 1}, {"bytes": 12 * 10**9}),
+    "series": (series, {}, {}),
+    "local": (functools.partial(local, 20, 40_000), {"trips": 4}, {}),
+    "million": (functools.partial(local, 40, 10**6), {}, {}),
+    "update": (update, {"trips": 4}, {}),
 }

@@ -1,6 +1,5 @@
 """Control flow that skips work under `vmap` and has derivatives of every order."""
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
+
+from . import platforms
 
 Carry = TypeVar("Carry")
 
@@ -91,17 +92,31 @@ def checkpointed_scan(
 ) -> tuple[Carry, Any]:
     """Scan `step` over `range(length)`, with reverse-mode memory of order √length.
 
-    Keeps the output of steps `every - 1`, `2 * every - 1`, ..., and of the last.
+    On an accelerator, whose batches fill its memory, the order is ∛length, for one more
+    forward pass. Keeps the output of steps `every - 1`, `2 * every - 1`, ..., and of the last.
     """
+    levels = 3 if every == 1 and platforms.has_accelerator() else 2
+    is_flat = every == 1 and length <= _LONGEST_FLAT_SCAN
+    return _nested_scan(step, carry, length, every, 1 if is_flat else levels)
+
+
+def _nested_scan(
+    step: Callable[[Carry, Array], tuple[Carry, Any]],
+    carry: Carry,
+    length: int,
+    every: int,
+    levels: int,
+) -> tuple[Carry, Any]:
     step = jax.checkpoint(step, prevent_cse=False)
-    if every == 1 and length <= _LONGEST_FLAT_SCAN:
+    if levels == 1:
         return lax.scan(step, carry, jnp.arange(length))
 
-    size = min(every, length) if every > 1 else _block_size(length)
+    size = min(every, length) if every > 1 else _block_size(length, levels)
     blocks = -(-length // size)
 
     def blank() -> Any:
-        shapes = jax.eval_shape(step, carry, jnp.asarray(0))[1]
+        # With an index of the scan's own type, the scan reuses this trace.
+        shapes = jax.eval_shape(step, carry, jnp.zeros((), int))[1]
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
     def trip(both: tuple[Carry, Any], index: Array) -> tuple[tuple[Carry, Any], Any]:
@@ -111,12 +126,12 @@ def checkpointed_scan(
             both = lax.cond(index < length, lambda b: step(b[0], index), lambda b: b, both)
         return both, both[1] if every == 1 else None
 
-    def block(carry: Carry, indices: Array) -> tuple[Carry, Any]:
+    def block(carry: Carry, number: Array) -> tuple[Carry, Any]:
+        indices = number * size + jnp.arange(size)
         (carry, last), outputs = lax.scan(trip, (carry, blank()), indices)
         return carry, outputs if every == 1 else last
 
-    indices = jnp.arange(blocks * size).reshape(blocks, size)
-    carry, outputs = lax.scan(jax.checkpoint(block, prevent_cse=False), carry, indices)
+    carry, outputs = _nested_scan(block, carry, blocks, 1, levels - 1)
     if every == 1:
         outputs = jax.tree.map(
             lambda x: x.reshape(blocks * size, *x.shape[2:])[:length], outputs
@@ -124,7 +139,7 @@ def checkpointed_scan(
     return carry, outputs
 
 
-def _block_size(length: int) -> int:
-    """Near √length, and a divisor if one is close, since padding costs a branch."""
-    root = math.isqrt(length)
+def _block_size(length: int, levels: int) -> int:
+    """Near that root of the length, and a divisor if one is close: padding costs a branch."""
+    root = round(length ** (1 / levels))
     return next((n for n in range(root, root // 2, -1) if length % n == 0), root)

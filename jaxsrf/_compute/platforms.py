@@ -20,6 +20,11 @@ _ARRAYS_IN_MEMORY = 512  # a chunk's reverse derivative holds a few hundred at o
 _UNREPORTED_BYTES = 2**33  # a small card
 
 
+def has_accelerator() -> bool:
+    """Whether work goes to one by default. `by_platform` knows, but traces both sides."""
+    return jax.default_backend() != "cpu"
+
+
 def accelerator_bytes() -> int:
     """The memory that JAX may use on each accelerator."""
     statistics = jax.local_devices()[0].memory_stats() or {}

@@ -1,6 +1,5 @@
 """Sums and products of an ensemble's size, at which XLA is slow on a CPU."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,18 +18,21 @@ _FEWEST_COLUMNS = 8  # with fewer, most lanes would be idle
 @jax.custom_jvp
 def sum_rows(array: Float[Array, "rows ..."]) -> Float[Array, "..."]:
     """The sum over the first axis, rounded alike in a batch of any size."""
-    if array.ndim == 2 and array.dtype in (np.float32, np.float64) and _suit(array.shape):
-        return _SUM(array)[0]
-    return _sum_in_xla(array)[0]
+    return (_SUM if _suit(array) else _sum_in_xla)(array)[0]
 
 
 sum_rows.defjvps(lambda tangent, _, __: tangent.sum(axis=0))
 
 
+def total(array: Array) -> Float[Array, ""]:
+    """The sum of all entries, with no derivative."""
+    return _TOTAL(array)[0] if _suit(array) else array.sum()
+
+
 @jax.custom_jvp
 def small_product(A: Float[Array, "a b"], B: Float[Array, "b c"]) -> Float[Array, "a c"]:
     """AB at full precision, for two matrices of one dtype."""
-    return (_PRODUCT if _suit(A.shape, B.shape) else _product_in_xla)(A, B)[0]
+    return (_PRODUCT if _suit(A, B) else _product_in_xla)(A, B)[0]
 
 
 @small_product.defjvp
@@ -39,15 +41,22 @@ def _small_product_jvp(primals: Any, tangents: Any) -> Any:
     return small_product(*primals), jax.jvp(_product_in_xla, primals, tangents)[1][0]
 
 
-def _suit(*shapes: tuple[int, ...]) -> bool:
-    is_wide = shapes[-1][1] >= _FEWEST_COLUMNS
-    return is_wide and all(0 < math.prod(shape) <= CACHE_ENTRIES for shape in shapes)
+def _suit(*matrices: Array) -> bool:
+    fit = (
+        x.ndim == 2 and x.dtype in (np.float32, np.float64) and 0 < x.size <= CACHE_ENTRIES
+        for x in matrices
+    )
+    return all(fit) and matrices[-1].shape[1] >= _FEWEST_COLUMNS
 
 
 def _sum_in_xla(array: Array) -> Sequence[Array]:
     # XLA orders a plain sum by the size of the batch, and chaos would magnify the
     # difference. It keeps the order of a reduction that it does not know for a sum.
     return [jax.lax.reduce(array, np.zeros((), array.dtype), lambda a, b: a - (-b), (0,))]
+
+
+def _total_in_xla(array: Array) -> Sequence[Array]:
+    return [array.sum()]
 
 
 def _product_in_xla(A: Array, B: Array) -> Sequence[Array]:
@@ -59,4 +68,5 @@ def _kernel(name: str, in_xla: Any) -> Kernel:
 
 
 _SUM = _kernel("sum_rows", _sum_in_xla)
+_TOTAL = Kernel("total", _total_in_xla, lambda x: [_SUM.on_core(x)[0].sum()], _total_in_xla)
 _PRODUCT = _kernel("small_product", _product_in_xla)

@@ -5,10 +5,11 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._compute.loops import select
-from .._core.small import small_product, sum_rows
+from .._core.small import small_product, total
 from .._linalg.products import LowRank, Matrix, RankOneSteps, dense, identity_like
 from .._transforms.base import AbstractTransform, Problem
 
@@ -25,14 +26,12 @@ class Weights(eqx.Module):
         if isinstance(self.T, LowRank | RankOneSteps):
             return self.T.change(anomalies, shift)
         # Added to T, a large shift would round each member apart and spoil the spread.
-        both = small_product(jnp.vstack([self.T - identity_like(self.T), shift]), anomalies)
-        return both[:-1] + both[-1]
+        change = small_product(self.T - identity_like(self.T), anomalies)
+        return change + small_product(shift[None], anomalies)
 
     def is_finite(self) -> Bool[Array, ""]:
         """Whether the solve succeeded."""
-        return jnp.isfinite(
-            sum(sum_rows(jnp.atleast_1d(x)).sum() for x in jax.tree.leaves(self))
-        )
+        return jnp.isfinite(sum(map(total, jax.tree.leaves(lax.stop_gradient(self)))))
 
 
 def solve(

@@ -17,7 +17,7 @@ from .._inputs.arrays import as_count
 Progress = Callable[[int, int], Any]
 
 _AXIS = "realizations"
-_CPU_BATCH_BYTES = 2**18  # of the cycle's matrices, whose copies must stay in the cache
+_CPU_BATCH_BYTES = 2**19  # of the cycle's matrices, whose copies must stay in the cache
 _LARGEST_CPU_BATCH = 64
 _CPU_SERIES_BYTES = 2**28  # of a batch, beside the finished series that the host keeps
 _LARGE_ITEM_BYTES = 2**24  # past this, a spare realization costs too much

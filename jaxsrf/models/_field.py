@@ -16,6 +16,9 @@ from .._compute.platforms import by_platform
 from .._parameters.leaves import Checked
 from .._states.ensembles import State
 
+# Before this, XLA computed a roll again in each Runge–Kutta stage, at seven times the cost.
+_ROLLS_WELL = jax.__version_info__ >= (0, 12)
+
 
 class AbstractField(Checked):
     """A vector field whose constants are leaves. Entries of `args` replace them by name."""
@@ -67,10 +70,14 @@ def neighbours(y: Array, before: int, after: int) -> dict[int, Array]:
 def _shifted(y: Array, offsets: tuple[int, ...]) -> list[Array]:
     return by_platform(
         y,
-        cpu=functools.partial(_slices_of_padded, offsets=offsets),
+        cpu=functools.partial(_rolled if _ROLLS_WELL else _slices_of_padded, offsets=offsets),
         # A gather fuses into the tendency, where jnp.roll can take a kernel of its own.
         accelerator=lambda y: [y[(jnp.arange(len(y)) + k) % len(y)] for k in offsets],
     )
+
+
+def _rolled(y: Array, offsets: tuple[int, ...]) -> list[Array]:
+    return [jnp.roll(y, -k) for k in offsets]
 
 
 def _slices_of_padded(y: Array, offsets: tuple[int, ...]) -> list[Array]:
