@@ -3,15 +3,21 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -n auto --dist worksteal
 
-# The numerical core, which `test-ci` runs again with the compiler's optimizer on.
-CORE = tests/linalg tests/kernel tests/transforms/test_theory.py \
+# The numerical kernel, which `test-ci` runs again without the compiled core, and with XLA's
+# optimizer on.
+KERNEL = tests/linalg tests/kernel tests/transforms/test_theory.py \
 	tests/localization/test_local_analysis.py
-# What is likeliest to meet an older library: the core, a study, a tuning, files and plots.
-SHORT = tests/kernel/test_analysis.py tests/kernel/test_without_x64.py \
+# What is likeliest to meet an older library: the kernel, a study, a tuning, files and plots.
+SHORT = tests/core tests/kernel/test_analysis.py tests/kernel/test_without_x64.py \
 	tests/transforms/test_check.py tests/localization/test_local_analysis.py \
 	tests/studies/test_monte_carlo.py tests/tuning tests/files tests/plots tests/cli
 
-.PHONY: demo test test-ci test-all test-oldest lint format docs benchmark papers h100
+CPP = $(wildcard core/*.h core/*.cc)
+# An install builds the core, so it is repeated when any of these changes.
+BUILD = pyproject.toml core/CMakeLists.txt $(CPP)
+SANITIZERS = -g -fsanitize=address,undefined -fno-sanitize-recover=all
+
+.PHONY: demo test test-ci test-all test-oldest test-sanitized lint format docs benchmark papers h100
 
 demo: $(VENV)/.with-cli
 	$(BIN)/jaxsrf demo
@@ -21,14 +27,18 @@ test: $(VENV)/.with-test
 
 test-ci: $(VENV)/.with-test
 	$(PYTEST) -m "not long"
-	JAXSRF_OPTIMIZED=1 $(PYTEST) -m "not slow" $(CORE)
+	JAXSRF_CORE=off JAXSRF_OPTIMIZED=1 $(PYTEST) -m "not slow" $(KERNEL)
 
 test-all: test-ci
 	$(PYTEST) -m long
 
-# These two need other versions of JAX, so each has an environment of its own.
+# These need another JAX or another build of the core, so each has an environment of its own.
 test-oldest: .venv-oldest/.with-test
 	.venv-oldest/bin/pytest -n auto --dist worksteal -m "not slow" $(SHORT)
+
+test-sanitized: .venv-sanitized/.with-test
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 .venv-sanitized/bin/pytest -n auto -m "not long" tests/core
 
 h100: .venv-h100/.with-h100
 	.venv-h100/bin/python -m benchmarks.h100
@@ -38,10 +48,14 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/clang-format --dry-run --Werror $(CPP)
+	$(BIN)/clang-tidy --quiet core/kernels.cc -- -std=c++17 -Wall -Wextra \
+		-isystem "$$($(BIN)/python -c 'import jax; print(jax.ffi.include_dir())')"
 
 format: $(VENV)/.with-lint
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+	$(BIN)/clang-format -i $(CPP)
 
 docs: $(VENV)/.with-docs
 	$(BIN)/mkdocs build --strict
@@ -56,17 +70,23 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # Each target installs only the extra that it needs.
-$(VENV)/.with-%: pyproject.toml | $(BIN)/python
+$(VENV)/.with-%: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
-.venv-oldest/.with-test: pyproject.toml
+.venv-oldest/.with-test: $(BUILD)
 	$(PYTHON) -m venv $(@D)
 	$(PYTHON) .ci/lower_bounds.py > $(@D)/bounds.txt
 	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/bounds.txt --editable ".[test]"
 	touch $@
 
+.venv-sanitized/.with-test: $(BUILD)
+	$(PYTHON) -m venv $(@D)
+	CXXFLAGS="$(SANITIZERS)" SKBUILD_INSTALL_STRIP=false \
+		$(@D)/bin/python -m pip install --quiet --editable ".[test]"
+	touch $@
+
 .venv-h100/.with-h100: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable ".[h100]"
+	SKBUILD_WHEEL_CMAKE=false $(@D)/bin/python -m pip install --quiet --editable ".[h100]"
 	touch $@

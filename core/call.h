@@ -32,7 +32,8 @@ class Batched {
 
   T* operator[](Index problem) const {
     Index offset = 0, step = 1;
-    for (std::size_t axis = batch_.size(); axis < shape_.size(); ++axis) step *= shape_[axis];
+    for (std::size_t axis = batch_.size(); axis < shape_.size(); ++axis)
+      step *= shape_[axis];
     for (std::size_t axis = batch_.size(); axis-- > 0; problem /= batch_[axis]) {
       offset += problem % batch_[axis] % shape_[axis] * step;
       step *= shape_[axis];
@@ -90,8 +91,8 @@ class Tasks {
   std::condition_variable all_finished_;
 };
 
-// A kernel takes its inputs and outputs in order. The first input has the kernel's float type,
-// and `rank` axes besides the batch's.
+// A kernel takes its inputs and outputs in order. The first input has the kernel's float
+// type, and `rank` axes besides the batch's.
 class Call {
  public:
   Call(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::RemainingRets outputs,
@@ -100,7 +101,7 @@ class Call {
         inputs_(inputs),
         outputs_(outputs),
         batch_(outputs.get<ffi::AnyBuffer>(0).value()->dimensions().begin(),
- inputs.get<ffi::AnyBuffer>(0)->dimensions().size() - rank) {}
+               inputs.get<ffi::AnyBuffer>(0)->dimensions().size() - rank) {}
 
   bool is_double() const {
     return inputs_.get<ffi::AnyBuffer>(0)->element_type() == ffi::DataType::F64;
@@ -144,9 +145,10 @@ class Call {
   // Calls work(problem) for each one, which takes about so many multiplications.
   template <class Work>
   void for_each_problem(Index multiplications, Work work) {
-    share(problems(), threads_for(problems() * multiplications), [&](Index first, Index end) {
-      for (Index problem = first; problem < end; ++problem) work(problem);
-    });
+    share(problems(), threads_for(problems() * multiplications),
+          [&](Index first, Index end) {
+            for (Index problem = first; problem < end; ++problem) work(problem);
+          });
   }
 
   static constexpr Index kTasksEach = 4;  // so that a thread that starts late still helps

@@ -1,4 +1,5 @@
-// The kernels that XLA can call. The Python function of the same name gives each its arrays.
+// The kernels that XLA can call. The Python function of the same name gives each its
+// arrays.
 
 #include <string_view>
 
@@ -10,9 +11,15 @@ namespace jaxsrf {
 namespace {
 
 template <class T>
+Approximations<T> take_approximations(Call& call) {
+  const auto table = call.input<T>();
+  return {table[0], table.size(0), table.size(1)};
+}
+
+template <class T>
 Limits<T> take_limits(Call& call) {
   const T* given = call.input<T>()[0];
-  return {given[0], given[1], given[2], given[3], given[4], given[5]};
+  return {given[0], given[1], given[2], given[3], given[4]};
 }
 
 // The multiplications in so many products of B's shape, and so many square ones.
@@ -24,15 +31,15 @@ Index cost_of(const Batched<T>& B, Index wide, Index square) {
 template <class T>
 void root(Call& call) {
   const Limits<T> limits = take_limits<T>(call);
-  const T* polynomial = call.input<T>()[0];
+  const Polynomials<T> polynomials{take_approximations<T>(call)};
   const auto B = call.input<T>(), f = call.input<T>(), g = call.input<T>();
   const auto Z = call.output<T>(), ZB = call.output<T>();
   const auto x = call.output<T>(), y = call.output<T>(), bound = call.output<T>();
-  call.for_each_problem(cost_of(B, 2, 5), [&](Index i) {
-    const Root<T> found = inverse_root(B.matrix(i), limits, polynomial);
+  call.for_each_problem(cost_of(B, 1, 4), [&](Index i) {
+    Root<T> found = inverse_root(B.matrix(i), limits, polynomials);
     const Pair<T> solution = found.solve({f.matrix(i), g.matrix(i)}, limits);
     found.Z.write(Z[i]);
-    found.ZB.write(ZB[i]);
+    if (ZB.size(1) > 0) (found.ZB ? std::move(*found.ZB) : found.Z * found.B).write(ZB[i]);
     solution.x.write(x[i]);
     solution.y.write(y[i]);
     *bound[i] = found.bound;
@@ -51,7 +58,9 @@ struct Solved {
         y(call.input<T>()),
         bound(call.input<T>()) {}
 
-  Root<T> root(Index i) const { return {B.matrix(i), Z.matrix(i), ZB.matrix(i), *bound[i]}; }
+  Root<T> root(Index i) const {
+    return {B.matrix(i), Z.matrix(i), ZB.matrix(i), *bound[i]};
+  }
   Pair<T> solution(Index i) const { return {x.matrix(i), y.matrix(i)}; }
 
   Limits<T> limits;
@@ -65,8 +74,9 @@ void root_tangent(Call& call) {
   const auto dZ = call.output<T>(), dZB = call.output<T>();
   const auto dx = call.output<T>(), dy = call.output<T>();
   call.for_each_problem(cost_of(dB, 3, 20), [&](Index i) {
-    const OfResults<T> found = tangent<T>(
-        at.root(i), at.solution(i), {dB.matrix(i), {df.matrix(i), dg.matrix(i)}}, at.limits);
+    const OfResults<T> found =
+        tangent<T>(at.root(i), at.solution(i), {dB.matrix(i), {df.matrix(i), dg.matrix(i)}},
+                   at.limits);
     found.Z.write(dZ[i]);
     found.ZB.write(dZB[i]);
     found.solution.x.write(dx[i]);
@@ -143,13 +153,14 @@ class Local {
 
   explicit Local(Call& call)
       : call_(call),
-        table_(call.input<T>()),
+        quadrature_(take_approximations<T>(call)),
         index_(call.input<std::int32_t>()),
         observed(call.input<T>()),
         weight(call.input<T>()),
         anomalies(call.input<T>()),
         declined_(call.output<bool>()) {
-    const Index m = anomalies.size(0), each = m * m * (2 * index_.size(1) + 2 * m + 8 * rows());
+    const Index m = anomalies.size(0),
+                each = m * m * (2 * index_.size(1) + 2 * m + 8 * rows());
     threads = call.threads_for(call.problems() * sites() * each);
   }
 
@@ -169,15 +180,14 @@ class Local {
   void for_each_group(Index parts, Work work) {
     const Index groups = ceil_div(sites(), kLanes<T>);
     call_.share(call_.problems() * parts, threads, [&](Index first, Index end) {
-      Sites<T> solver(observed.size(0), anomalies.size(0),
-                      {table_[0], table_.size(0), table_.size(1)});
+      Sites<T> solver(observed.size(0), anomalies.size(0), quadrature_);
       for (Index item = first; item < end; ++item) {
         const Index problem = item / parts, part = item % parts;
         for (Index i = part * groups / parts; i < (part + 1) * groups / parts; ++i) {
           const Index site = i * kLanes<T>;
           const Group group{problem, part, site, std::min(kLanes<T>, sites() - site)};
-          solver.pose(observed[problem],
-                      {lists(index_, group), lists(weight, group), group.lanes, index_.size(1)});
+          solver.pose(observed[problem], {lists(index_, group), lists(weight, group),
+                                          group.lanes, index_.size(1)});
           work(solver, group);
           for (Index lane = 0; lane < group.lanes; ++lane)
             declined_[problem][site + lane] = solver.is_declined(lane);
@@ -196,7 +206,7 @@ class Local {
   Index rows() const { return anomalies.size(2); }
 
   Call& call_;
-  Batched<const T> table_;
+  Approximations<T> quadrature_;
   Batched<const std::int32_t> index_;
 
  public:
@@ -211,7 +221,8 @@ template <class T>
 void sites(Call& call) {
   Local<T> local(call);
   const auto increments = call.output<T>();
-  local.for_each_group(local.parts_for(Call::kTasksEach), [&](Sites<T>& solver, auto group) {
+  local.for_each_group(local.parts_for(Call::kTasksEach), [&](Sites<T>& solver,
+                                                              auto group) {
     solver.increments(local.field(local.anomalies, group), local.field(increments, group));
   });
 }
@@ -222,11 +233,12 @@ void sites_tangent(Call& call) {
   const auto d_observed = call.input<T>(), d_weight = call.input<T>();
   const auto d_anomalies = call.input<T>();
   const auto change = call.output<T>();
-  local.for_each_group(local.parts_for(Call::kTasksEach), [&](Sites<T>& solver, auto group) {
-    solver.tangent(local.observed[group.problem], local.field(local.anomalies, group),
-                   d_observed[group.problem], local.lists(d_weight, group),
-                   local.field(d_anomalies, group), local.field(change, group));
-  });
+  local.for_each_group(
+      local.parts_for(Call::kTasksEach), [&](Sites<T>& solver, auto group) {
+        solver.tangent(local.observed[group.problem], local.field(local.anomalies, group),
+                       d_observed[group.problem], local.lists(d_weight, group),
+                       local.field(d_anomalies, group), local.field(change, group));
+      });
 }
 
 template <class T>
@@ -239,15 +251,16 @@ void sites_cotangent(Call& call) {
   const Index parts = local.parts_for(1), size = in_observed.size(0) * in_observed.size(1);
   std::vector<T> sums(call.problems() * (parts - 1) * size);
   const auto sum_of = [&](Index problem, Index part) {
-    return part ? sums.data() + (problem * (parts - 1) + part - 1) * size : in_observed[problem];
+    return part ? sums.data() + (problem * (parts - 1) + part - 1) * size
+                : in_observed[problem];
   };
   std::fill_n(in_observed[0], call.problems() * size, T{});
   local.for_each_group(parts, [&](Sites<T>& solver, auto group) {
     T* of_lists = local.lists(in_weight, group);
     std::fill_n(of_lists, group.lanes * in_weight.size(1), T{});
     solver.cotangent(local.observed[group.problem], local.field(local.anomalies, group),
-                     local.field(gradient, group), sum_of(group.problem, group.part), of_lists,
-                     local.field(in_anomalies, group));
+                     local.field(gradient, group), sum_of(group.problem, group.part),
+                     of_lists, local.field(in_anomalies, group));
   });
   for (Index problem = 0; problem < call.problems(); ++problem) {
     T* total = in_observed[problem];
@@ -284,11 +297,13 @@ ffi::Error run(ffi::ThreadPool pool, std::string_view name, std::int64_t rank,
     try {
       (call.is_double() ? kernel.in_double : kernel.in_float)(call);
     } catch (const std::bad_alloc&) {
-      return {ffi::ErrorCode::kResourceExhausted, "jaxsrf's compiled core is out of memory."};
+      return {ffi::ErrorCode::kResourceExhausted,
+              "jaxsrf's compiled core is out of memory."};
     }
     return ffi::Error::Success();
   }
-  return {ffi::ErrorCode::kNotFound, "jaxsrf's compiled core is stale: install jaxsrf again."};
+  return {ffi::ErrorCode::kNotFound,
+          "jaxsrf's compiled core is stale: install jaxsrf again."};
 }
 
 }  // namespace
@@ -307,11 +322,11 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsrf_run, jaxsrf::run,
 // How many builds this processor can run, of the baseline, AVX2 and AVX-512 in that order.
 // Ask the baseline build, since even loading another could use its instructions.
 extern "C" int jaxsrf_runnable_builds() {
-#if defined(__x86_64__)
+#ifdef __x86_64__
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 1;
-  const bool has_avx512 = __builtin_cpu_supports("avx512f") &&
-                          __builtin_cpu_supports("avx512vl") &&
-                          __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw");
+  const bool has_avx512 =
+      __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
+      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw");
   return has_avx512 ? 3 : 2;
 #else
   return 1;

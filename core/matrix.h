@@ -40,7 +40,7 @@ class Spares {
 
   // Between calls, a thread keeps only what one small problem needs.
   void trim() {
-    constexpr Index kMostBytes = Index{1} << 20;
+    constexpr Index kMostBytes = 1'000'000;
     Index cells = 0;
     for (const Block& block : blocks_) cells += block.size;
     if (cells * kVectorBytes > kMostBytes) blocks_.clear();
@@ -255,7 +255,8 @@ Matrix<T> times(const Matrix<T>& A, const Matrix<T>& x) {
   return Ax;
 }
 
-// A⁻¹ by Gauss–Jordan elimination, for a matrix so near the identity that it needs no pivots.
+// A⁻¹ by Gauss–Jordan elimination, for a matrix so near the identity that it needs no
+// pivots.
 template <class T>
 Matrix<T> inverse_without_pivots(Matrix<T> A) {
   for (Index k = 0; k < A.rows(); ++k) {

@@ -1,11 +1,13 @@
 // The observations near a group of sites, one site in each lane.
 //
-// Adjacent sites share most of their observations, so one pass over the union of their lists
-// serves them all. In it, an observation has no weight in the lanes that do not see it.
+// Adjacent sites share most of their observations, so one pass over the union of their
+// lists serves them all. In it, an observation has no weight in the lanes that do not see
+// it.
 
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <vector>
 
 #include "tridiagonal.h"
@@ -27,7 +29,8 @@ class Neighbours {
  public:
   using V = Vector<T>;
 
-  Neighbours(Index observations, Index members) : columns_(members + 1), slot_(observations, -1) {}
+  Neighbours(Index observations, Index members)
+      : columns_(members + 1), slot_(observations, -1) {}
 
   void gather(const Lists<T>& lists) {
     for (const std::int32_t observation : union_) slot_[observation] = -1;
@@ -66,7 +69,8 @@ class Neighbours {
                   Moments<T>& change) {
     const Index count = size();
     by_slot_.assign(count, V{});
-    for_each_entry([&](Index lane, Index at, Index k) { lane_of(by_slot_[k], lane) += d_weight[at]; });
+    for_each_entry(
+        [&](Index lane, Index at, Index k) { lane_of(by_slot_[k], lane) += d_weight[at]; });
     point_at(observed, 0);
     point_at(d_observed, count);
     // (w de + dw e) eᵀ for each observation, and then (w e) deᵀ.
@@ -77,9 +81,10 @@ class Neighbours {
   }
 
   // Takes the gradient in the moments on to the observations, where it is added, and to the
-  // lists' weights. The moments are given as the M for which the change is Σ d(weight eᵀMe) / 2.
-  void spread_gradient(const Moments<T>& M, Mask<T> counted, const T* observed, T* in_observed,
-                       T* in_weight) {
+  // lists' weights. The moments are given as the M for which the change is Σ d(weight eᵀMe)
+  // / 2.
+  void spread_gradient(const Moments<T>& M, Mask<T> counted, const T* observed,
+                       T* in_observed, T* in_weight) {
     point_at(observed, 0);
     multiply_rows(M);
     by_slot_.resize(size());
@@ -89,12 +94,16 @@ class Neighbours {
       V twice{};
       for (Index a = 0; a < columns_; ++a) twice += Me[a] * rows_[k][a];
       by_slot_[k] = sees ? twice / 2 : V{};
-      const auto term = [=](Index a) { return a < columns_ ? sees ? weight * Me[a] : V{} : V{}; };
+      const auto term = [=](Index a) {
+        if (a >= columns_) return V{};
+        return sees ? weight * Me[a] : V{};
+      };
       T* to = in_observed + union_[k] * columns_;
       for (Index a = 0; a < columns_; a += kLanes<T>)
         store(load(to + a, columns_ - a) + lane_sums<T>(term, a), to + a, columns_ - a);
     }
-    for_each_entry([&](Index lane, Index at, Index k) { in_weight[at] = lane_of(by_slot_[k], lane); });
+    for_each_entry(
+        [&](Index lane, Index at, Index k) { in_weight[at] = lane_of(by_slot_[k], lane); });
   }
 
  private:
@@ -104,7 +113,8 @@ class Neighbours {
 
   Index size() const { return static_cast<Index>(union_.size()); }
 
-  // Calls visit(lane, position in the lists, slot in the union) for each entry with a weight.
+  // Calls visit(lane, position in the lists, slot in the union) for each entry with a
+  // weight.
   template <class Visit>
   void for_each_entry(Visit visit) const {
     for (Index lane = 0; lane < lists_.sites; ++lane) {
@@ -128,20 +138,25 @@ class Neighbours {
     V* lefts = products_.data();
     const T* const* rights = rows_.data();
     // Any short block of rows comes first, where the rows are shortest.
-    for (Index a = 0, rows = (columns_ - 1) % kTile + 1; a < columns_; a += rows, rows = kTile) {
+    const Index first = (columns_ - 1) % kTile + 1;
+    for (Index a = 0, rows = first; a < columns_; a += rows, rows = kTile) {
       with_size<kTile>(rows, [&](auto height) {
         for (Index k = 0; k < terms; ++k)
           for (int i = 0; i < height; ++i) lefts[k * kTile + i] = left(k, a + i);
-        for (Index b = 0, width = (columns_ - 1) % kTile + 1; b <= a; b += width, width = kTile) {
+        const auto sum_tile = [&](Index b, auto breadth, auto is_kept) {
+          tile<height, breadth>(
+              terms, [=](Index k, int i) { return lefts[k * kTile + i]; },
+              [=](Index k, int j) { return rights[k][b + j]; },
+              [&](int i, int j, V sum) {
+                if (is_kept(i, j)) moments.row(a + i)[b + j] = sum;
+              });
+        };
+        for (Index b = 0, width = first; b < a; b += width, width = kTile) {
           with_size<kTile>(width, [&](auto breadth) {
-            tile<height, breadth>(
-                terms, [=](Index k, int i) { return lefts[k * kTile + i]; },
-                [=](Index k, int j) { return rights[k][b + j]; },
-                [&](int i, int j, V sum) {
-                  if (b + j <= a + i) moments.row(a + i)[b + j] = sum;
-                });
+            sum_tile(b, breadth, [](int /*i*/, int /*j*/) { return true; });
           });
         }
+        sum_tile(a, height, std::greater_equal<>());
       });
     }
   }

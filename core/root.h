@@ -1,15 +1,16 @@
 // Z = (I + BBᵀ)^-½ and a least-squares solution, one problem at a time.
 //
 // These are the steps of jaxsrf/_linalg/newton_schulz.py and refinement.py, which explain
-// them. Here each problem takes only the steps that it needs, a longer polynomial finishes
-// the work, and products of polynomials in one matrix are computed as symmetric.
+// them. Here each problem takes only the steps that it needs, the shortest polynomial that
+// will do finishes the work, and products of polynomials in one matrix are computed as
+// symmetric.
 
 #pragma once
 
-#include <array>
 #include <limits>
 #include <optional>
 
+#include "approximations.h"
 #include "matrix.h"
 
 namespace jaxsrf {
@@ -17,38 +18,48 @@ namespace jaxsrf {
 // As jaxsrf/_linalg/inverse_root.py lays them out.
 template <class T>
 struct Limits {
-  T near_identity;    // the bound on the eigenvalues below which the polynomial can finish
   T converged;        // the bound at which the polar steps end
   T ill_conditioned;  // past this bound, BBᵀ has lost too many digits of B
   T swamped;          // past this bound, the result is NaN
   T refinements, last_refinements;
 };
 
-// (I + G)^-½ to rounding, near the identity, from G and its square. The table has the four
-// rows of jaxsrf/_linalg/polynomial.py, which end at G⁴, or at G² in float32.
+// Polynomials for (I + G)^-½ near the identity, as jaxsrf/_linalg/approximations.py lays
+// them out: a bound, a number of powers, and the four rows of polynomial.py.
 template <class T>
-Matrix<T> near_identity_root(const Matrix<T>& G, const Matrix<T>& G2, const T* table) {
-  const auto evaluate = [&](const Matrix<T>& highest, const auto&... powers) {
-    const auto combine = [&](Index row, const Matrix<T>& rest, T share) {
-      std::array<T, 1 + sizeof...(powers)> c;
-      std::copy_n(table + row * c.size(), c.size(), c.begin());
-      const auto terms = [=](auto sum, auto... power) {
-        Index k = 0;
-        sum *= share;
-        return ((sum += c[++k] * power), ...);
-      };
-      return plus_identity(entrywise(terms, rest, powers...), c[0]);
+struct Polynomials : Approximations<T> {
+  static constexpr int kMostPowers = 5;
+
+  Matrix<T> operator()(Matrix<T> G, Matrix<T> G2, T bound) const {
+    const T* row = this->up_to(bound);
+    const auto count = static_cast<Index>(row[1]);
+    std::optional<Matrix<T>> powers[kMostPowers] = {std::move(G), std::move(G2)};
+    for (Index k = 2; k < count; ++k)
+      powers[k] = symmetric_product(*powers[k - 1], *powers[0]);
+
+    // The sum of powers in one of the four rows, plus a share of another matrix.
+    const auto combine = [&](Index number, const Matrix<T>& other, T share) {
+      const T* c = row + 2 + number * (count + 1);
+      Matrix<T> sum(other.rows(), other.columns());
+      with_size<kMostPowers>(count, [&](auto terms) {
+        constexpr int kTerms = terms;
+        const Vector<T>*from[kTerms], *rest = other.row(0);
+        T weight[kTerms];
+        for (int k = 0; k < kTerms; ++k) from[k] = powers[k]->row(0), weight[k] = c[k + 1];
+        Vector<T>* to = sum.row(0);
+        for (Index i = 0, end = sum.vectors(); i < end; ++i) {
+          Vector<T> entries = share * rest[i];
+#pragma GCC unroll 8
+          for (int k = 0; k < kTerms; ++k) entries += weight[k] * from[k][i];
+          to[i] = entries;
+        }
+      });
+      return plus_identity(std::move(sum), c[0]);
     };
-    const Matrix<T> top = symmetric_product(combine(0, G, 0), highest);
+    const Matrix<T> top = symmetric_product(combine(0, *powers[0], 0), *powers[count - 1]);
     return combine(3, symmetric_product(combine(1, top, 1), combine(2, top, 1)), 1);
-  };
-  if constexpr (std::is_same_v<T, float>) {
-    return evaluate(G2, G, G2);
-  } else {
-    const Matrix<T> G3 = symmetric_product(G2, G), G4 = symmetric_product(G2, G2);
-    return evaluate(G4, G, G2, G3, G4);
   }
-}
+};
 
 // A scaled Newton–Schulz step, W = I − γG, for eigenvalues of I + G in [1, bound].
 template <class T>
@@ -68,7 +79,9 @@ struct Step {
 
   // W(I + G)W − I, where G2 is the square of G.
   Matrix<T> next(const Matrix<T>& G, const Matrix<T>& G2, const Matrix<T>& W) const {
-    const auto terms = [gamma = gamma](auto g, auto g2) { return (1 - gamma) * g - gamma * g2; };
+    const auto terms = [gamma = gamma](auto g, auto g2) {
+      return (1 - gamma) * g - gamma * g2;
+    };
     const Matrix<T> half = plus_identity(entrywise(terms, G, G2));
     return plus_identity(symmetric_product(half, W), T{-1});
   }
@@ -82,8 +95,9 @@ struct Pair {
 
 template <class T>
 struct Root {
-  Matrix<T> B, Z, ZB;
-  T bound;  // on the eigenvalues of I + BBᵀ
+  Matrix<T> B, Z;
+  std::optional<Matrix<T>> ZB;  // always there if forming it from Z would lose digits
+  T bound;                      // on the eigenvalues of I + BBᵀ
 
   // The x and y with (By − x, Bᵀx + y) = target.
   Pair<T> solve(const Pair<T>& target, const Limits<T>& limits) const {
@@ -101,14 +115,16 @@ struct Root {
 
   Pair<T> solve_roughly(const Pair<T>& target) const {
     const Matrix<T> half = times(Z, times(B, target.y) - target.x);
-    return {half * Z, target.y - half * ZB};
+    Matrix<T> x = half * Z;
+    Matrix<T> y = target.y - (ZB ? half * *ZB : x * B);
+    return {std::move(x), std::move(y)};
   }
 };
 
 // Steps the factor [I, B] itself, which avoids squaring its condition number.
 template <class T>
 Root<T> root_by_polar_steps(Matrix<T> B, Matrix<T> G, T bound, const Limits<T>& limits,
-                            const T* polynomial) {
+                            const Polynomials<T>& polynomials) {
   // The tight bound overflows long before the trace does.
   T left = std::fmin(bound, 1 + sum_of_squares(B));
   if (left > limits.swamped) {
@@ -124,20 +140,22 @@ Root<T> root_by_polar_steps(Matrix<T> B, Matrix<T> G, T bound, const Limits<T>& 
     G = plus_identity(gram(Z) + gram(ZB), T{-1});
     left = step.next_bound;
   }
-  const Matrix<T> finish = near_identity_root(G, symmetric_product(G, G), polynomial);
+  Matrix<T> G2 = symmetric_product(G, G);
+  const Matrix<T> finish = polynomials(std::move(G), std::move(G2), left);
   return {std::move(B), finish * Z, finish * ZB, bound};
 }
 
 template <class T>
-Root<T> inverse_root(Matrix<T> B, const Limits<T>& limits, const T* polynomial) {
+Root<T> inverse_root(Matrix<T> B, const Limits<T>& limits,
+                     const Polynomials<T>& polynomials) {
   Matrix<T> G = gram(B), G2 = symmetric_product(G, G);
   const T bound = 1 + std::sqrt(std::sqrt(sum_of_squares(G2)));
   if (bound > limits.ill_conditioned)
-    return root_by_polar_steps(std::move(B), std::move(G), bound, limits, polynomial);
+    return root_by_polar_steps(std::move(B), std::move(G), bound, limits, polynomials);
 
   std::optional<Matrix<T>> steps;
   T left = bound;
-  while (left > limits.near_identity) {
+  while (left > polynomials.most()) {
     const Step<T> step(left);
     Matrix<T> W = step.multiplier(G);
     G = step.next(G, G2, W);
@@ -145,10 +163,9 @@ Root<T> inverse_root(Matrix<T> B, const Limits<T>& limits, const T* polynomial) 
     steps = steps ? W * *steps : std::move(W);
     left = step.next_bound;
   }
-  Matrix<T> Z = near_identity_root(G, G2, polynomial);
+  Matrix<T> Z = polynomials(std::move(G), std::move(G2), left);
   if (steps) Z = Z * *steps;
-  Matrix<T> ZB = Z * B;
-  return {std::move(B), std::move(Z), std::move(ZB), bound};
+  return {std::move(B), std::move(Z), std::nullopt, bound};
 }
 
 }  // namespace jaxsrf

@@ -6,11 +6,12 @@
 //     Σ wₖR(tₖ)x − x + (x·u) / √(m − 1)
 //
 // and since dR = −R dG R, the derivative needs only the factors that the value needs.
-// A site whose G is too large for its digits, or not finite, is declined: all of its results
-// are zero, and the caller solves it another way.
+// A site whose G is too large for its digits, or not finite, is declined: all of its
+// results are zero, and the caller solves it another way.
 
 #pragma once
 
+#include "approximations.h"
 #include "neighbours.h"
 
 namespace jaxsrf {
@@ -46,19 +47,19 @@ class Sites {
   using V = Vector<T>;
   using Rows = std::vector<V>;
 
-  Sites(Index observations, Index members, const Quadrature<T>& quadrature)
+  Sites(Index observations, Index members, const Approximations<T>& quadrature)
       : m_(members),
         to_mean_(1 / std::sqrt(static_cast<T>(members - 1))),
         quadrature_(quadrature),
         neighbours_(observations, members),
         basis_(members),
-        resolvents_(members, quadrature),
+        resolvents_(members, {quadrature.last()}),
         other_(members),
         u_(members),
         x_(members),
         y_(members),
         v_(members),
-        of_x_(members * quadrature.widest().terms()),
+        of_x_(members * resolvents_.terms()),
         of_y_(of_x_.size()),
         moved_(of_x_.size()) {}
 
@@ -75,11 +76,11 @@ class Sites {
     active_ = trace > 0;
     basis_.reduce();
     const V bounds = basis_.bound();
-    taken_ &= bounds <= quadrature_.widest().bound();
+    taken_ &= bounds <= quadrature_.most();
     T bound = 1;
     for (Index lane = 0; lane < kLanes<T>; ++lane)
       if (taken_[lane]) bound = std::max(bound, bounds[lane]);
-    resolvents_.factorize(basis_, quadrature_.up_to(bound));
+    resolvents_.factorize(basis_, {quadrature_.up_to(bound)});
     resolvents_.invert(basis_.moments.b(), u_.data());
   }
 
@@ -193,7 +194,8 @@ class Sites {
       with_size<4>(count - k, [&](auto width) {
         for (Index i = 0; i < m_; ++i) {
           V ai[width], bi[width], *row = G.row(i);
-          for (int c = 0; c < width; ++c) ai[c] = a[i * count + k + c], bi[c] = b[i * count + k + c];
+          for (int c = 0; c < width; ++c)
+            ai[c] = a[i * count + k + c], bi[c] = b[i * count + k + c];
           for (Index j = 0; j <= i; ++j) {
             V sum = row[j];
             for (int c = 0; c < width; ++c)
@@ -207,7 +209,7 @@ class Sites {
 
   Index m_;
   T to_mean_;
-  Quadrature<T> quadrature_;
+  Approximations<T> quadrature_;
   Neighbours<T> neighbours_;
   Basis<T> basis_;
   Resolvents<T> resolvents_;

@@ -60,7 +60,7 @@ struct Reflection {
  private:
   // p = Gv. Both of these take two rows at a time, which halves the loads of p and v.
   void multiply(Moments<T>& G, V* __restrict p) const {
-    if (size % 2) p[0] = G.row(0)[0] * v[0];
+    if (size % 2 == 1) p[0] = G.row(0)[0] * v[0];
     for (Index i = size % 2; i < size; i += 2) {
       const V *a = G.row(i), *b = G.row(i + 1), va = v[i], vb = v[i + 1];
       V pa = a[i] * va + b[i] * vb, pb = b[i] * va + b[i + 1] * vb;
@@ -76,7 +76,7 @@ struct Reflection {
 
   // G loses vpᵀ + pvᵀ.
   void subtract_outer(Moments<T>& G, const V* __restrict p) const {
-    if (size % 2) G.row(0)[0] -= 2 * v[0] * p[0];
+    if (size % 2 == 1) G.row(0)[0] -= 2 * v[0] * p[0];
     for (Index i = size % 2; i < size; i += 2) {
       V *a = G.row(i), *b = G.row(i + 1);
       const V va = v[i], vb = v[i + 1], pa = p[i], pb = p[i + 1];
@@ -157,27 +157,14 @@ class Basis {
   std::vector<V> spare_;
 };
 
-// Rules x^-½ ≈ Σ wₖ / (x + tₖ), as jaxsrf/_linalg/quadrature.py lays them out.
+// A rule x^-½ ≈ Σ wₖ / (x + tₖ), as jaxsrf/_linalg/approximations.py lays it out.
 template <class T>
-struct Quadrature {
-  const T* table;
-  Index rules, stride;
+struct Rule {
+  const T* row;
 
-  struct Rule {
-    const T* row;
-    T bound() const { return row[0]; }
-    Index terms() const { return static_cast<Index>(row[1]); }
-    T shift(Index k) const { return row[2 + 2 * k]; }
-    T weight(Index k) const { return row[3 + 2 * k]; }
-  };
-
-  Rule widest() const { return {table + (rules - 1) * stride}; }
-
-  Rule up_to(T bound) const {
-    Rule rule{table};
-    while (rule.bound() < bound && rule.row != widest().row) rule.row += stride;
-    return rule;
-  }
+  Index terms() const { return static_cast<Index>(row[1]); }
+  T shift(Index k) const { return row[2 + 2 * k]; }
+  T weight(Index k) const { return row[3 + 2 * k]; }
 };
 
 // (I + G + tₖ)⁻¹ for each shift of a rule, where G is tridiagonal, by its factors LDLᵀ.
@@ -187,20 +174,21 @@ class Resolvents {
  public:
   using V = Vector<T>;
 
-  Resolvents(Index size, const Quadrature<T>& quadrature)
+  Resolvents(Index size, Rule<T> longest)
       : size_(size),
-        rule_(quadrature.widest()),
+        rule_(longest),
         lower_(size * rule_.terms()),
         inverse_pivot_(size * rule_.terms()) {}
 
   Index terms() const { return rule_.terms(); }
   T weight(Index k) const { return rule_.weight(k); }
 
-  void factorize(const Basis<T>& basis, typename Quadrature<T>::Rule rule) {
+  void factorize(const Basis<T>& basis, Rule<T> rule) {
     rule_ = rule;
     const Index count = terms();
     V *lower = lower_.data(), *inverse = inverse_pivot_.data();
-    for (Index k = 0; k < count; ++k) inverse[k] = 1 / (basis.diagonal[0] + (1 + rule.shift(k)));
+    for (Index k = 0; k < count; ++k)
+      inverse[k] = 1 / (basis.diagonal[0] + (1 + rule.shift(k)));
     for (Index i = 1; i < size_; ++i) {
       const V diagonal = basis.diagonal[i], beside = basis.beside[i];
       for (Index k = 0, at = i * count; k < count; ++k, ++at) {
@@ -246,7 +234,7 @@ class Resolvents {
 
  private:
   Index size_;
-  typename Quadrature<T>::Rule rule_;
+  Rule<T> rule_;
   std::vector<V> lower_, inverse_pivot_;
 };
 

@@ -13,7 +13,7 @@ namespace jaxsrf {
 
 using Index = std::ptrdiff_t;
 
-#if defined(__AVX512F__)
+#ifdef __AVX512F__
 constexpr int kVectorBytes = 64, kRegisters = 32;
 #elif defined(__AVX2__)
 constexpr int kVectorBytes = 32, kRegisters = 16;
@@ -42,7 +42,8 @@ constexpr Index ceil_div(Index count, Index size) { return (count + size - 1) / 
 
 // The first `count` lanes from memory, and zeros in the rest.
 template <class T>
-Vector<T> load(const T* from, Index count = kLanes<T>, Index step = 1) {
+[[gnu::always_inline]] inline Vector<T> load(const T* from, Index count = kLanes<T>,
+                                             Index step = 1) {
   Vector<T> vector{};
   if (count >= kLanes<T> && step == 1) {
     std::memcpy(&vector, from, sizeof vector);
@@ -54,7 +55,8 @@ Vector<T> load(const T* from, Index count = kLanes<T>, Index step = 1) {
 }
 
 template <class T>
-void store(Vector<T> vector, T* to, Index count = kLanes<T>, Index step = 1) {
+[[gnu::always_inline]] inline void store(Vector<T> vector, T* to, Index count = kLanes<T>,
+                                         Index step = 1) {
   if (count >= kLanes<T> && step == 1) {
     std::memcpy(to, &vector, sizeof vector);
   } else {
@@ -77,7 +79,7 @@ Vector<T> square_roots(Vector<T> vector) {
 // Of the lanes of a and b end to end, the even ones, or with `Odd` the odd ones.
 template <int Odd, class V, std::size_t... Lane>
 V every_other(V a, V b, std::index_sequence<Lane...> /*lanes*/) {
-#if defined(__clang__)
+#ifdef __clang__
   return __builtin_shufflevector(a, b, (2 * Lane + Odd)...);
 #else
   return __builtin_shuffle(a, b, decltype(a < b){(2 * Lane + Odd)...});
@@ -116,7 +118,7 @@ template <class T, Index Count = kLanes<T>, class VectorAt>
 
 // Σ a[i] b[i] in each lane. Two sums hide the latency of each other's additions.
 template <class V>
-V inner(const V* a, const V* b, Index count) {
+[[gnu::always_inline]] inline V inner(const V* a, const V* b, Index count) {
   V even{}, odd{};
   for (Index i = 0; i + 1 < count; i += 2) {
     even += a[i] * b[i];

@@ -1,7 +1,7 @@
 """Measure every speed target beside its peer, and write JSON and a figure.
 
-Each part runs in a fresh process, with JAX's default devices. Rows against DAPPER,
-cuthbert and NEDAS need `pip install ".[peers]"`. The exit status is 1 if a "Must" is missed, or left
+Each part runs in a fresh process, with JAX's default devices. Rows against DAPPER, cuthbert
+and NEDAS need `pip install ".[peers]"`. The exit status is 1 if a "Must" is missed, or left
 out for want of its peer.
 """
 

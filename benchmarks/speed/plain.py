@@ -99,7 +99,7 @@ def study(
 
 @functools.partial(jax.jit, static_argnames="batch_size")
 def local_analysis(ensemble, obs, near, taper, seen=None, batch_size=500):
-    """The local ETKF for R = I, with `eigh` at each point. The variables `seen` are observed."""
+    """The local ETKF for R = I, with `eigh` at each point. `seen` are observed, or all."""
     mean, root = ensemble.mean(axis=0), np.sqrt(len(ensemble) - 1)
     X = ((ensemble - mean) / root).T
     S, s = (X, obs - mean) if seen is None else (X[seen], obs - mean[seen])

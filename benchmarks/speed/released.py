@@ -95,7 +95,7 @@ def _measure(work, repeats):
 
 @contextlib.contextmanager
 def _pythons():
-    """For this version and the release, how to run a module: a command and its environment."""
+    """For this version and the release, the command and environment that run a module."""
     archive = subprocess.check_output(["git", "archive", COMMIT, "jaxsrf"], cwd=_ROOT)
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
@@ -109,7 +109,7 @@ def _pythons():
 
 
 def against_the_release(repeats):
-    """Studies are timed per realization and cycle. A first call takes a process each time."""
+    """Studies are timed per realization and cycle. Each first call is a new process."""
     with _pythons() as pythons:
         for work, (_, is_first, must, aim) in _WORKS.items():
             answers, found = {}, {name: [] for name in pythons}

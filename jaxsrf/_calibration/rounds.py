@@ -15,6 +15,7 @@ from .._compute.loops import if_needed, select
 from .._inputs.arrays import safe_sqrt
 from .._kernel.localization import AbstractLocalization, localize
 from .._kernel.update import problem_of, update
+from .._linalg.lapack import square_factor
 from .._linalg.products import dot
 from .._observations.innovation import Innovation
 from .._observations.observation import Observation
@@ -191,7 +192,10 @@ def _iterated(
     old, new = space.flatten(now.ensemble), space.flatten(proposed.ensemble)
     latest, moved = jax.lax.stop_gradient((gaps.closed(old), gaps.closed(new)))
     rows = jnp.concatenate([moved - latest, latest - member_mean(latest)])
-    change, own = (jnp.sum(x**2) for x in jnp.split(dot(*standardized(rows, latest)), 2))
+    rows, inverse = standardized(rows, latest)
+    if len(inverse) < len(latest):  # the same norms, with no members × members array
+        inverse = square_factor(inverse.T).T
+    change, own = (jnp.sum(x**2) for x in jnp.split(dot(rows, inverse), 2))
     has_all = now.totals[now.rounds] >= 1
     step = jnp.where(has_all, jnp.sqrt(change / jnp.maximum(own, 1)), jnp.inf)
     damping = jnp.where(has_all & (step >= now.step), now.damping / 2, now.damping)

@@ -93,7 +93,8 @@ def checkpointed_scan(
     """Scan `step` over `range(length)`, with reverse-mode memory of order √length.
 
     On an accelerator, whose batches fill its memory, the order is ∛length, for one more
-    forward pass. Keeps the output of steps `every - 1`, `2 * every - 1`, ..., and of the last.
+    forward pass. Keeps the output of steps `every - 1`, `2 * every - 1`, ..., and of the
+    last.
     """
     levels = 3 if every == 1 and platforms.has_accelerator() else 2
     is_flat = every == 1 and length <= _LONGEST_FLAT_SCAN
@@ -140,6 +141,6 @@ def _nested_scan(
 
 
 def _block_size(length: int, levels: int) -> int:
-    """Near that root of the length, and a divisor if one is close: padding costs a branch."""
+    """Near that root of the length, and a divisor if one is close, to spare a branch."""
     root = round(length ** (1 / levels))
     return next((n for n in range(root, root // 2, -1) if length % n == 0), root)

@@ -62,7 +62,9 @@ def map_compiled(
     arrays, static = split_arrays((function, *shared))
     traced = _run_batch.trace(static, arrays, batch(starts[0]))
     if is_traced(()):
-        return _in_loops(functools.partial(_run_batch, static, arrays), batch, starts, threads)
+        return _in_loops(
+            functools.partial(_run_batch, static, arrays), batch, starts, threads
+        )
     if is_traced([*arrays, *traced.jaxpr.consts]):  # a model may close over a tracer
         return (_run_batch(static, arrays, batch(start)) for start in starts)
     if jax.config.jax_disable_jit:
@@ -80,7 +82,10 @@ def map_compiled(
 
 
 def _in_loops(
-    run: Callable[[Any], Any], batch: Callable[[int], Any], starts: Sequence[int], loops: int
+    run: Callable[[Any], Any],
+    batch: Callable[[int], Any],
+    starts: Sequence[int],
+    loops: int,
 ) -> Iterator[Any]:
     """Inside `jit`, where XLA compiles each call anew: the batches in loops, side by side."""
     for own in np.array_split(starts, min(loops, len(starts))):

@@ -1,7 +1,7 @@
 """A function that the core computes on a CPU, and XLA everywhere else.
 
-The choice is made when a program is lowered, and only the chosen side is traced. An exported
-program always takes XLA's, since it must run where the core is not installed.
+The choice is made when a program is lowered, and only the chosen side is traced. An
+exported program always takes XLA's, since it must run where the core is absent.
 """
 
 import dataclasses
@@ -55,7 +55,7 @@ class Kernel:
 
 
 def linear_kernel(tangent: Kernel, cotangent: Kernel, fixed: int) -> Kernel:
-    """A kernel that is linear in all but its first `fixed` arrays, and serves in both modes.
+    """A kernel that is linear in all but its first `fixed` arrays, for both modes.
 
     Its transpose takes the same first arrays, and then the gradients in its results. Higher
     derivatives of either are those of its `in_xla`.
@@ -73,7 +73,7 @@ def call_core(name: str, like: Sequence[Array], *arrays: Any) -> Sequence[Array]
 
 
 def _vary_alike(arrays: Sequence[Array]) -> list[Array]:
-    """Inside `shard_map`, the arrays marked as varying over each axis that any of them does.
+    """Inside `shard_map`, the arrays marked as varying over each axis that any does.
 
     The gradient in an array that the devices share is then summed over them.
     """

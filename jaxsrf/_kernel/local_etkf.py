@@ -1,8 +1,8 @@
 """The local ETKF on the core, which takes a site in each lane of a vector.
 
 The core applies each site's transform without forming it, and has both modes of the
-derivative (`core/sites.h`). It declines a site that is ill-conditioned or not finite. Those,
-and all sites on other platforms, are solved as for any transform.
+derivative (`core/sites.h`). It declines a site that is ill-conditioned or not finite.
+Those, and all sites on other platforms, are solved as for any transform.
 """
 
 import functools
@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Shaped
 from .._compute.loops import if_needed
 from .._compute.promotion import standard_promotion
 from .._core.kernel import Function, Kernel, call_core, linear_kernel
-from .._linalg.quadrature import quadrature_table
+from .._linalg.approximations import quadrature_table
 from .._transforms.etkf import ETKF
 from .local import Shared, Weigh, by_transform, in_chunks, site_entries
 

@@ -32,7 +32,7 @@ def local_increments(
     lists: Sequence[Array],
     skips_idle: bool = False,
 ) -> Float[Array, "sites rows members"]:
-    """What the analysis adds at each site. `lists` has the neighbours, then the distances."""
+    """What the analysis adds at each site. `lists` is as in `in_chunks`."""
     in_lanes = shared.transform.is_etkf and suits_lanes(
         anomalies.shape[-1], lists[0].shape[1]
     )

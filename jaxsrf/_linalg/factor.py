@@ -8,7 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._core.small import small_product
-from .inverse_root import inverse_near_identity, least_squares, log_det_from_root
+from .inverse_root import (
+    inverse_near_identity,
+    inverse_root,
+    least_squares,
+    log_det_from_root,
+)
 from .lapack import one_at_a_time
 from .products import LowRank, dot
 
@@ -19,7 +24,7 @@ class AbstractFactor(eqx.Module):
     S: Float[Array, "members obs"]
     s: Float[Array, " obs"]
     Z: Array  # (I + BBᵀ)^-½, where B is S or its transpose
-    ZB: Array
+    ZB: Array  # with no columns in ensemble space
     w: Float[Array, " members"]
     residual: Float[Array, " obs"]  # s − Sᵀw
     ill_conditioned: Bool[Array, ""]
@@ -29,7 +34,7 @@ class AbstractFactor(eqx.Module):
         return self.w
 
     def chi_square(self) -> Float[Array, ""]:
-        """sᵀ(I + SᵀS)⁻¹s, as the least value of the cost: a sum of squares cannot cancel."""
+        """sᵀ(I + SᵀS)⁻¹s, as the cost's least value: a sum of squares cannot cancel."""
         return jnp.sum(self.w**2) + jnp.sum(self.residual**2)
 
     @abc.abstractmethod
@@ -56,20 +61,22 @@ class AbstractFactor(eqx.Module):
 @final
 class _InEnsembleSpace(AbstractFactor):
     def gain(self) -> Array:
-        return dot(self.ZB.T, self.Z)
+        Z, ZS = inverse_root(self.S)
+        return dot(ZS.T, Z)
 
     def root(self) -> Array | LowRank:
         return self.Z
 
     def perturbed(self, E: Array) -> Array | LowRank:
-        return small_product(self.Z.T + small_product(E, self.ZB.T), self.Z)
+        Z = self.Z
+        return small_product(Z.T + small_product(small_product(E, self.S.T), Z.T), Z)
 
     def modes(self) -> tuple[Array, Array]:
         values, vectors = _eigenpairs(self.Z)
         return values, dot(self.w, vectors) ** 2
 
     def log_det(self) -> Array:
-        return log_det_from_root(self.S, self.Z, self.ZB)
+        return log_det_from_root(self.S, self.Z)
 
 
 @final
@@ -93,7 +100,7 @@ class _InObservationSpace(AbstractFactor):
         )
 
     def log_det(self) -> Array:
-        return log_det_from_root(self.S.T, self.Z, self.ZB)
+        return log_det_from_root(self.S.T, self.Z)
 
 
 def _eigenpairs(Z: Array) -> tuple[Array, Array]:

@@ -19,14 +19,13 @@ from .._compute.loops import if_needed, select
 from .._compute.promotion import standard_promotion
 from .._core.kernel import Function, Kernel, call_core, linear_kernel
 from . import newton_schulz, refinement
+from .approximations import polynomial_table
 from .lapack import one_at_a_time
 from .products import dot
 from .root_derivative import root_cotangent, root_tangent
 
 # Past these, XLA's blocked and threaded products are the quicker.
 _MOST_ROWS, _MOST_ENTRIES = 256, 2**20
-# The core's polynomial, whose degree goes by a float's bytes, is exact up to this bound.
-_NEAR_IDENTITY, _DEGREE = 1.65, {4: 8, 8: 16}
 
 
 def inverse_root(B: Float[Array, "rows columns"]) -> tuple[Array, Array]:
@@ -34,84 +33,91 @@ def inverse_root(B: Float[Array, "rows columns"]) -> tuple[Array, Array]:
 
     Both are NaN if B swamps the identity in its dtype.
     """
-    nothing = jnp.zeros(B.shape[1], B.dtype)
-    return least_squares(B, nothing, nothing, False)[:2]
+    nothing = jnp.zeros(len(B), B.dtype)
+    return least_squares(B.T, nothing, nothing, narrow=True)[:2]
 
 
 def least_squares(
     S: Float[Array, "members obs"], s: Array, magnitude: Array, narrow: bool
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """Z, ZB, the w that minimizes ‖w‖² + ‖s − Sᵀw‖², its residual, and if B is ill-conditioned.
+    """Z, ZB, the weights w, the residual r, and whether B is ill-conditioned.
 
-    B is Sᵀ if `narrow`, and else S. `magnitude` is as in `unless_swamped`.
+    The weights minimize ‖w‖² + ‖r‖², where r = s − Sᵀw. If `narrow`, B is Sᵀ. Otherwise it
+    is S, and ZB has no columns: it would cost a product that few filters need.
+    `magnitude` is as in `unless_swamped`.
     """
     zeros = jnp.zeros(len(S), S.dtype)
     B, target = (S.T, (s, zeros)) if narrow else (S, (zeros, s))
-    Z, ZB, x, y, bound = _root(narrow, B, *target, magnitude.astype(S.dtype))
+    Z, ZB, x, y, bound = _root(narrow, narrow, B, *target, magnitude.astype(S.dtype))
     return Z, ZB, *((y, -x) if narrow else (x, y)), _is_ill(bound)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(narrow: bool, B: Array, f: Array, g: Array, magnitude: Array) -> list[Array]:
-    """Z, ZB, the x and y with (By − x, Bᵀx + y) = (f, g), and the bound on I + BBᵀ."""
-    return _ROOT[narrow](B, f, g, magnitude)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _root(narrow: bool, keeps_ZB: bool, *arrays: Array) -> list[Array]:
+    """Z, ZB, the x and y with (By − x, Bᵀx + y) = (f, g), and the bound on I + BBᵀ.
+
+    The arrays are B, f, g and `magnitude`.
+    """
+    return _root_kernel(narrow, keeps_ZB)(*arrays)
 
 
 @_root.defjvp
 @standard_promotion
-def _root_jvp(narrow: bool, primals: Any, tangents: Any) -> Any:
-    found = _root(narrow, *primals)
-    changes = _ROOT_TANGENT(primals[0], *found, *tangents[:3])
-    return found, [*changes, jnp.zeros_like(found[-1])]
+def _root_jvp(narrow: bool, keeps_ZB: bool, primals: Any, tangents: Any) -> Any:
+    found = _root(narrow, True, *primals)
+    changes = *_ROOT_TANGENT(primals[0], *found, *tangents[:3]), jnp.zeros_like(found[-1])
+    return _kept(keeps_ZB, *found), _kept(keeps_ZB, *changes)
+
+
+def _kept(keeps_ZB: bool, Z: Array, ZB: Array, *rest: Array) -> list[Array]:
+    return [Z, ZB if keeps_ZB else ZB[:, :0], *rest]
 
 
 def _is_ill(bound: Array) -> Array:
     return bound > newton_schulz.precision(bound.dtype).gram_limit
 
 
-def _unless_swamped(
-    narrow: bool, magnitude: Array, B: Array, Z: Array, x: Array, y: Array
-) -> Any:
-    if narrow:
-        return x, refinement.unless_swamped(y, B.T, x, magnitude)
-    return refinement.unless_swamped(x, B, y, magnitude, Z), y
+@functools.cache
+def _root_kernel(narrow: bool, keeps_ZB: bool) -> Kernel:
+    def unless_swamped(magnitude: Array, B: Array, Z: Array, x: Array, y: Array) -> Any:
+        if narrow:
+            return x, refinement.unless_swamped(y, B.T, x, magnitude)
+        return refinement.unless_swamped(x, B, y, magnitude, Z), y
 
+    def in_xla(B: Array, f: Array, g: Array, magnitude: Array) -> Sequence[Array]:
+        def refine(B: Array, Z: Array, ZB: Array) -> Any:
+            found = refinement.refined_solution(B, Z, ZB, (f, g))
+            return unless_swamped(magnitude, B, Z, *found)
 
-def _root_in_xla(narrow: bool, B: Array, f: Array, g: Array, magnitude: Array) -> Any:
-    def refine(B: Array, Z: Array, ZB: Array) -> Any:
-        found = refinement.refined_solution(B, Z, ZB, (f, g))
-        return _unless_swamped(narrow, magnitude, B, Z, *found)
+        Z, ZB, bound, refined = newton_schulz.iterate(B, refine)
+        if narrow:  # g is zero
+            half = dot(Z, f)
+            plain = -dot(half, Z), dot(half, ZB)
+        else:  # f is zero
+            x = dot(Z, dot(Z, dot(B, g)))
+            plain = x, g - dot(x, B)
+        return _kept(keeps_ZB, Z, ZB, *select(_is_ill(bound), refined, plain), bound)
 
-    Z, ZB, bound, refined = newton_schulz.iterate(B, refine)
-    if narrow:  # and so g is zero
-        half = dot(Z, f)
-        plain = -dot(half, Z), dot(half, ZB)
-    else:  # f is
-        x = dot(Z, dot(Z, dot(B, g)))
-        plain = x, g - dot(x, B)
-    return Z, ZB, *select(_is_ill(bound), refined, plain), bound
+    def on_core(B: Array, f: Array, g: Array, magnitude: Array) -> Sequence[Array]:
+        tables = _limits(B.dtype), polynomial_table(B.dtype)
+        Z, ZB, x, y, bound = call_core("root", like(B, f, g), *tables, B, f, g)
 
+        def checked(pair: Any) -> Any:
+            return select(_is_ill(bound), unless_swamped(magnitude, B, Z, *pair), pair)
 
-def _root_on_core(narrow: bool, B: Array, f: Array, g: Array, magnitude: Array) -> Any:
-    polynomial = newton_schulz.polynomial(0, _NEAR_IDENTITY - 1, _DEGREE[B.dtype.itemsize])
-    tables = _limits(B.dtype), polynomial.astype(B.dtype)
-    Z, ZB, x, y, bound = call_core("root", _root_like(B, f, g), *tables, B, f, g)
+        return Z, ZB, *if_needed(_is_ill(bound), checked, (x, y)), bound
 
-    def screened(pair: Any) -> Any:
-        return select(_is_ill(bound), _unless_swamped(narrow, magnitude, B, Z, *pair), pair)
+    def like(B: Array, f: Array, g: Array, *_: Array) -> Sequence[Array]:
+        return _kept(keeps_ZB, jnp.outer(f, f), B, f, g, f.sum())
 
-    return Z, ZB, *if_needed(_is_ill(bound), screened, (x, y)), bound
-
-
-def _root_like(B: Array, f: Array, g: Array, *_: Array) -> Sequence[Array]:
-    return jnp.outer(f, f), B, f, g, f.sum()
+    return Kernel("root", in_xla, on_core, like, _is_small)
 
 
 def _limits(dtype: np.dtype) -> np.ndarray:
     """The constants of XLA's iteration, as the core's `Limits` reads them."""
     _, *bounds = newton_schulz.precision(dtype)
     steps = refinement.STEPS[dtype.itemsize], refinement.LAST_STEPS
-    return np.array([_NEAR_IDENTITY, newton_schulz.CONVERGED, *bounds, *steps], dtype)
+    return np.array([newton_schulz.CONVERGED, *bounds, *steps], dtype)
 
 
 def _is_small(shape: tuple[int, ...], *_: Any) -> bool:
@@ -125,16 +131,6 @@ def _derivative(name: str, in_xla: Function, like: Function) -> Kernel:
     return Kernel(name, in_xla, on_core, like, _is_small)
 
 
-_ROOT = {
-    narrow: Kernel(
-        "root",
-        functools.partial(_root_in_xla, narrow),
-        functools.partial(_root_on_core, narrow),
-        _root_like,
-        _is_small,
-    )
-    for narrow in (False, True)
-}
 _ROOT_TANGENT = linear_kernel(
     _derivative("root_tangent", root_tangent, lambda B, Z, ZB, x, y, *_: (Z, ZB, x, y)),
     _derivative("root_cotangent", root_cotangent, lambda B, Z, ZB, x, y, *_: (B, x, y)),
@@ -168,7 +164,7 @@ _INVERSE = Kernel("inverse", _inverse_in_xla, _inverse_on_core, lambda G: [G], _
 
 
 @jax.custom_jvp
-def log_det_from_root(B: Float[Array, "n k"], Z: Array, ZB: Array) -> Float[Array, ""]:
+def log_det_from_root(B: Float[Array, "n k"], Z: Float[Array, "n n"]) -> Float[Array, ""]:
     """log det (I + BBᵀ), from its inverse root Z, which is the better conditioned."""
     return -2 * _LOG_DET(Z)[0]
 
@@ -176,8 +172,8 @@ def log_det_from_root(B: Float[Array, "n k"], Z: Array, ZB: Array) -> Float[Arra
 @log_det_from_root.defjvp
 @standard_promotion
 def _log_det_jvp(primals: Any, tangents: Any) -> Any:
-    (_, Z, ZB), (dB, *_) = primals, tangents
-    return log_det_from_root(*primals), 2 * jnp.sum(dot(Z.T, ZB) * dB)
+    (B, Z), (dB, _) = primals, tangents
+    return log_det_from_root(*primals), 2 * jnp.sum(dot(Z.T, dot(Z, B)) * dB)
 
 
 def _log_det_in_xla(Z: Array) -> Sequence[Array]:

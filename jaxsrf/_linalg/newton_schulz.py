@@ -178,7 +178,7 @@ def near_identity_root(G: Array, G2: Array, upper: Array) -> Array:
 
 @functools.cache
 def polynomial(low: float, high: float, degree: int) -> np.ndarray:
-    """(1 + x)^-½ on [low, high]: its series about the middle, cut short in Chebyshev's basis."""
+    """(1 + x)^-½ on [low, high]: its series, cut short in Chebyshev's basis."""
     k, middle = np.arange(1, 60), 1 + (low + high) / 2
     terms = np.cumprod(
         [middle**-0.5, *((low - high) / (2 * middle) * (2 * k - 1) / (2 * k))]

@@ -1,7 +1,7 @@
 """The derivative of Z = (I + BBᵀ)^-½, from Z itself and with no eigenvectors.
 
-With A = I + BBᵀ and K = Z dA Zᵀ, write dZ = (Ω − K/2)Z. For any antisymmetric Ω, the product
-ZᵀZ then changes exactly as A⁻¹ does. The one that keeps Z symmetric solves
+With A = I + BBᵀ and K = Z dA Zᵀ, write dZ = (Ω − K/2)Z. For any antisymmetric Ω, the
+product ZᵀZ then changes exactly as A⁻¹ does. The one that keeps Z symmetric solves
 
     ZᵀΩ + ΩZ = (KZ − ZᵀK)/2
 
@@ -26,7 +26,7 @@ from .refinement import refined_solution
 def root_tangent(
     B: Array, Z: Array, ZB: Array, x: Array, y: Array, bound: Array, *changes: Array
 ) -> tuple[Array, ...]:
-    """The changes in Z, ZB, x and y, for those in B, f and g: (By − x, Bᵀx + y) = (f, g)."""
+    """The changes in Z, ZB, x and y, for those in B and (f, g) = (By − x, Bᵀx + y)."""
     (dB, df, dg), limits = changes, precision(B.dtype)
     ZdB = dot(Z, dB)
     half_K = _part(dot(ZdB, ZB.T), 1)
@@ -52,7 +52,7 @@ def _part(matrix: Array, sign: int) -> Array:
 
 
 def _solve_lyapunov(F: Float[Array, "n n"], C: Float[Array, "n n"], least: Array) -> Array:
-    """The Ω with FΩ + ΩFᵀ = 2C, for an antisymmetric C and eigenvalues of F in [least, 1]."""
+    """The Ω with FΩ + ΩFᵀ = 2C, for an antisymmetric C. F's spectrum is in [least, 1]."""
     fixed = lax.stop_gradient(F)
     solved: Array = lax.custom_linear_solve(
         lambda omega: (dot(F, omega) + dot(omega, F.T)) / 2,

@@ -70,7 +70,9 @@ def neighbours(y: Array, before: int, after: int) -> dict[int, Array]:
 def _shifted(y: Array, offsets: tuple[int, ...]) -> list[Array]:
     return by_platform(
         y,
-        cpu=functools.partial(_rolled if _ROLLS_WELL else _slices_of_padded, offsets=offsets),
+        cpu=functools.partial(
+            _rolled if _ROLLS_WELL else _slices_of_padded, offsets=offsets
+        ),
         # A gather fuses into the tendency, where jnp.roll can take a kernel of its own.
         accelerator=lambda y: [y[(jnp.arange(len(y)) + k) % len(y)] for k in offsets],
     )

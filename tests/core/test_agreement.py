@@ -103,8 +103,9 @@ def test_an_analysis_with_a_mask_and_gaps_agrees_with_eigh(m, p, dtype, is_local
         return srf.Localization(np.arange(n), seen, width, max_half_width=4)
 
     def ours(ensemble, obs, log_R, width):
+        obs = jnp.where(missing, jnp.nan, obs)
         found = srf.analysis(
-            jnp.where(masked, jnp.nan, ensemble), jnp.where(missing, jnp.nan, obs), jnp.exp(log_R),
+            jnp.where(masked, jnp.nan, ensemble), obs, jnp.exp(log_R),
             observe=seen, localization=near(width) if is_local else None,
         )  # fmt: skip
         return jnp.where(masked, 0, found)

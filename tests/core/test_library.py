@@ -69,7 +69,8 @@ def test_each_narrower_path_gives_the_same_analysis_and_derivatives(build, monke
             return jax.vmap(etkf_by_eigh, (1, None, None, 0), 1)(x, x, obs, tapers)
 
         x, dx, gradient = rng.normal(size=(3, 9, 13))
-        found = [jax.jit(with_derivatives(f))((x,), (dx,), gradient) for f in (ours, by_eigh)]
+        given = (x,), (dx,), gradient
+        found = [jax.jit(with_derivatives(f))(*given) for f in (ours, by_eigh)]
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), *found)
         print(loaded_core().build or "off")
         """

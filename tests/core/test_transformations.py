@@ -140,18 +140,21 @@ def test_a_scan_and_its_gradient_run_inside_shard_map_and_on_a_sharded_batch():
         def run(width, ensemble):
             near = srf.Localization(ring, ring, width, max_half_width=3)
             def cycle(x, y):
-                return srf.analysis(srf.analysis(x, y, width), y, 1.0, localization=near), None
+                x = srf.analysis(x, y, width)
+                return srf.analysis(x, y, 1.0, localization=near), None
             return (jax.lax.scan(cycle, ensemble, obs)[0] ** 2).sum()
 
         def gradient(function):
             return jax.jit(jax.value_and_grad(lambda *x: function(*x).sum()))
 
         batch = jax.vmap(run, (None, 0))
-        split = jax.shard_map(batch, mesh=mesh, in_specs=(P(), P("runs")), out_specs=P("runs"))
-        sharded = jax.device_put(ensembles, NamedSharding(mesh, P("runs")))
+        runs = P("runs")
+        split = jax.shard_map(batch, mesh=mesh, in_specs=(P(), runs), out_specs=runs)
+        sharded = jax.device_put(ensembles, NamedSharding(mesh, runs))
         expected = gradient(batch)(2.2, ensembles)
         for function in split, batch:
-            np.testing.assert_allclose(gradient(function)(2.2, sharded), expected, rtol=1e-11)
+            found = gradient(function)(2.2, sharded)
+            np.testing.assert_allclose(found, expected, rtol=1e-11)
         whole = jax.jit(jax.vmap(lambda x: srf.analysis(x, obs[0], 1.0)))
         assert "all-gather" not in whole.lower(sharded).compile().as_text()
         """,

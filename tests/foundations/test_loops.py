@@ -10,7 +10,9 @@ from jaxsrf._compute.loops import bounded_while, checkpointed_scan
 
 @pytest.mark.parametrize(("length", "every"), [(5, 1), (263, 1), (300, 1), (10, 4), (3, 7)])
 @pytest.mark.parametrize("has_accelerator", [False, True])
-def test_a_checkpointed_scan_keeps_the_right_steps_and_the_last(length, every, has_accelerator, monkeypatch):
+def test_a_checkpointed_scan_keeps_the_right_steps_and_the_last(
+    length, every, has_accelerator, monkeypatch
+):
     monkeypatch.setattr(platforms, "has_accelerator", lambda: has_accelerator)
     total, kept = checkpointed_scan(lambda c, i: (c + i, i), jnp.asarray(0), length, every)
     assert total == sum(range(length))
