@@ -66,6 +66,7 @@ nav:
   - Program in JAX:
       - kernel.md
       - speed.md
+      - core.md
       - clusters.md
       - mathematics.md
   - Reference:

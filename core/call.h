@@ -19,21 +19,26 @@ namespace ffi = xla::ffi;
 using Shape = ffi::Span<const std::int64_t>;
 
 // An array whose leading axes are the batch's. Along any of them it may have length 1.
-template <class T>
+template <class Entry>
 class Batched {
  public:
+  using T = std::remove_const_t<Entry>;
+
   Batched(const ffi::AnyBuffer& buffer, Shape batch)
-      : data_(static_cast<T*>(buffer.untyped_data())),
+      : data_(static_cast<Entry*>(buffer.untyped_data())),
         shape_(buffer.dimensions()),
-        batch_(batch) {}
+        batch_(batch) {
+    for (std::size_t axis = batch.size(); axis < shape_.size(); ++axis)
+      entries_ *= shape_[axis];
+    is_whole_ = std::equal(batch.begin(), batch.end(), shape_.begin());
+  }
 
   // The length of one of a problem's own axes.
   Index size(std::size_t axis) const { return shape_[batch_.size() + axis]; }
 
-  T* operator[](Index problem) const {
-    Index offset = 0, step = 1;
-    for (std::size_t axis = batch_.size(); axis < shape_.size(); ++axis)
-      step *= shape_[axis];
+  Entry* operator[](Index problem) const {
+    if (is_whole_) return data_ + problem * entries_;
+    Index offset = 0, step = entries_;
     for (std::size_t axis = batch_.size(); axis-- > 0; problem /= batch_[axis]) {
       offset += problem % batch_[axis] % shape_[axis] * step;
       step *= shape_[axis];
@@ -41,16 +46,42 @@ class Batched {
     return data_ + offset;
   }
 
+  // The entries of so many problems from `first` on, with one problem in each lane.
+  template <class Lanes>
+  void read_lanes(Index first, Index lanes, Lanes& entries) const {
+    const T* from[kLanes<T>];
+    for (Index lane = 0; lane < kLanes<T>; ++lane)
+      from[lane] = (*this)[first + std::min(lane, lanes - 1)];
+    entries.resize(ceil_div(entries_, kLanes<T>) * kLanes<T>);
+    for (Index i = 0; i < entries_; i += kLanes<T>) {
+      for (Index lane = 0; lane < kLanes<T>; ++lane)
+        entries[i + lane] = load(from[lane] + i, entries_ - i);
+      transpose<T>(&entries[i]);
+    }
+  }
+
+  // Undoes `read_lanes`, and overwrites the entries.
+  template <class Lanes>
+  void write_lanes(Index first, Index lanes, Lanes& entries) const {
+    T* to = (*this)[first];  // an output has every problem, end to end
+    for (Index i = 0; i < entries_; i += kLanes<T>) {
+      transpose<T>(&entries[i]);
+      for (Index lane = 0; lane < lanes; ++lane)
+        store(entries[i + lane], to + lane * entries_ + i, entries_ - i);
+    }
+  }
+
   // A problem's matrix, or its vector as a matrix of one row.
   auto matrix(Index problem) const {
     const bool is_vector = shape_.size() == batch_.size() + 1;
-    return Matrix<std::remove_const_t<T>>((*this)[problem], is_vector ? 1 : size(0),
-                                          shape_.back());
+    return Matrix<T>((*this)[problem], is_vector ? 1 : size(0), shape_.back());
   }
 
  private:
-  T* data_;
+  Entry* data_;
   Shape shape_, batch_;
+  Index entries_ = 1;  // of one problem
+  bool is_whole_;
 };
 
 // Numbered tasks, which the caller and any of XLA's threads claim one at a time.

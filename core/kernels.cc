@@ -39,7 +39,10 @@ void root(Call& call) {
     Root<T> found = inverse_root(B.matrix(i), limits, polynomials);
     const Pair<T> solution = found.solve({f.matrix(i), g.matrix(i)}, limits);
     found.Z.write(Z[i]);
-    if (ZB.size(1) > 0) (found.ZB ? std::move(*found.ZB) : found.Z * found.B).write(ZB[i]);
+    if (ZB.size(1) > 0) {
+      if (found.ZB.empty()) found.ZB = found.Z * found.B;
+      found.ZB.write(ZB[i]);
+    }
     solution.x.write(x[i]);
     solution.y.write(y[i]);
     *bound[i] = found.bound;
@@ -138,6 +141,34 @@ void sum_rows(Call& call) {
       Vector<T> sum{};
       for (Index k = 0; k < rows; ++k) sum += load(from + k * columns + j, columns - j);
       store(sum, to + j, columns - j);
+    }
+  });
+}
+
+template <class T>
+void rank_one_steps(Call& call) {
+  const auto left = call.input<T>(), right = call.input<T>();
+  const auto offsets = call.input<T>(), rows = call.input<T>();
+  const auto stepped = call.output<T>();
+  const Index steps = left.size(0), m = left.size(1);
+  const Index problems = call.problems(),
+              threads = call.threads_for(8 * problems * steps * m * rows.size(0));
+  call.share(ceil_div(problems, kLanes<T>), threads, [&](Index group, Index end) {
+    std::vector<Vector<T>> lefts, rights, offset, all;
+    for (; group < end; ++group) {
+      const Index first = group * kLanes<T>, lanes = std::min(kLanes<T>, problems - first);
+      left.read_lanes(first, lanes, lefts);
+      right.read_lanes(first, lanes, rights);
+      offsets.read_lanes(first, lanes, offset);
+      rows.read_lanes(first, lanes, all);
+      for (Index row = 0; row < rows.size(0); ++row) {
+        Vector<T>* x = &all[row * m];
+        for (Index j = 0; j < steps; ++j) {
+          const Vector<T> along = inner(&rights[j * m], x, m) + offset[j];
+          for (Index i = 0; i < m; ++i) x[i] += along * lefts[j * m + i];
+        }
+      }
+      stepped.write_lanes(first, lanes, all);
     }
   });
 }
@@ -250,7 +281,7 @@ void sites_cotangent(Call& call) {
   // Each part sums apart, so that the order in which threads finish changes no digit.
   const Index parts = local.parts_for(1), size = in_observed.size(0) * in_observed.size(1);
   std::vector<T> sums(call.problems() * (parts - 1) * size);
-  const auto sum_of = [&](Index problem, Index part) {
+  const auto sums_of = [&](Index problem, Index part) {
     return part ? sums.data() + (problem * (parts - 1) + part - 1) * size
                 : in_observed[problem];
   };
@@ -259,13 +290,13 @@ void sites_cotangent(Call& call) {
     T* of_lists = local.lists(in_weight, group);
     std::fill_n(of_lists, group.lanes * in_weight.size(1), T{});
     solver.cotangent(local.observed[group.problem], local.field(local.anomalies, group),
-                     local.field(gradient, group), sum_of(group.problem, group.part),
+                     local.field(gradient, group), sums_of(group.problem, group.part),
                      of_lists, local.field(in_anomalies, group));
   });
   for (Index problem = 0; problem < call.problems(); ++problem) {
     T* total = in_observed[problem];
     for (Index part = 1; part < parts; ++part)
-      std::transform(total, total + size, sum_of(problem, part), total, std::plus<T>());
+      std::transform(total, total + size, sums_of(problem, part), total, std::plus<T>());
   }
 }
 
@@ -283,6 +314,7 @@ constexpr Kernel kKernels[] = {
     {"log_det", log_det<float>, log_det<double>},
     {"small_product", small_product<float>, small_product<double>},
     {"sum_rows", sum_rows<float>, sum_rows<double>},
+    {"rank_one_steps", rank_one_steps<float>, rank_one_steps<double>},
     {"sites", sites<float>, sites<double>},
     {"sites_tangent", sites_tangent<float>, sites_tangent<double>},
     {"sites_cotangent", sites_cotangent<float>, sites_cotangent<double>},

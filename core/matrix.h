@@ -64,6 +64,8 @@ class Matrix {
  public:
   using V = Vector<T>;
 
+  Matrix() = default;
+
   // With entries that are not yet set.
   Matrix(Index rows, Index columns)
       : rows_(rows),
@@ -90,6 +92,7 @@ class Matrix {
     if (block_.cells) Spares::of_this_thread().give_back(std::move(block_));
   }
 
+  bool empty() const { return rows_ == 0; }
   Index rows() const { return rows_; }
   Index columns() const { return columns_; }
   Index width() const { return width_; }  // of a row, in vectors
@@ -113,8 +116,8 @@ class Matrix {
   }
 
  private:
-  Index rows_, columns_, width_;
-  Spares::Block block_;
+  Index rows_ = 0, columns_ = 0, width_ = 0;
+  Spares::Block block_{};
 };
 
 // The matrix of function(entries…), which must take zeros to zero.

@@ -8,7 +8,6 @@
 #pragma once
 
 #include <limits>
-#include <optional>
 
 #include "approximations.h"
 #include "matrix.h"
@@ -33,9 +32,9 @@ struct Polynomials : Approximations<T> {
   Matrix<T> operator()(Matrix<T> G, Matrix<T> G2, T bound) const {
     const T* row = this->up_to(bound);
     const auto count = static_cast<Index>(row[1]);
-    std::optional<Matrix<T>> powers[kMostPowers] = {std::move(G), std::move(G2)};
+    Matrix<T> powers[kMostPowers] = {std::move(G), std::move(G2)};
     for (Index k = 2; k < count; ++k)
-      powers[k] = symmetric_product(*powers[k - 1], *powers[0]);
+      powers[k] = symmetric_product(powers[k - 1], powers[0]);
 
     // The sum of powers in one of the four rows, plus a share of another matrix.
     const auto combine = [&](Index number, const Matrix<T>& other, T share) {
@@ -45,7 +44,7 @@ struct Polynomials : Approximations<T> {
         constexpr int kTerms = terms;
         const Vector<T>*from[kTerms], *rest = other.row(0);
         T weight[kTerms];
-        for (int k = 0; k < kTerms; ++k) from[k] = powers[k]->row(0), weight[k] = c[k + 1];
+        for (int k = 0; k < kTerms; ++k) from[k] = powers[k].row(0), weight[k] = c[k + 1];
         Vector<T>* to = sum.row(0);
         for (Index i = 0, end = sum.vectors(); i < end; ++i) {
           Vector<T> entries = share * rest[i];
@@ -56,7 +55,7 @@ struct Polynomials : Approximations<T> {
       });
       return plus_identity(std::move(sum), c[0]);
     };
-    const Matrix<T> top = symmetric_product(combine(0, *powers[0], 0), *powers[count - 1]);
+    const Matrix<T> top = symmetric_product(combine(0, powers[0], 0), powers[count - 1]);
     return combine(3, symmetric_product(combine(1, top, 1), combine(2, top, 1)), 1);
   }
 };
@@ -96,8 +95,8 @@ struct Pair {
 template <class T>
 struct Root {
   Matrix<T> B, Z;
-  std::optional<Matrix<T>> ZB;  // always there if forming it from Z would lose digits
-  T bound;                      // on the eigenvalues of I + BBᵀ
+  Matrix<T> ZB;  // may be empty, unless forming it from Z would lose digits
+  T bound;       // on the eigenvalues of I + BBᵀ
 
   // The x and y with (By − x, Bᵀx + y) = target.
   Pair<T> solve(const Pair<T>& target, const Limits<T>& limits) const {
@@ -116,7 +115,7 @@ struct Root {
   Pair<T> solve_roughly(const Pair<T>& target) const {
     const Matrix<T> half = times(Z, times(B, target.y) - target.x);
     Matrix<T> x = half * Z;
-    Matrix<T> y = target.y - (ZB ? half * *ZB : x * B);
+    Matrix<T> y = target.y - (ZB.empty() ? x * B : half * ZB);
     return {std::move(x), std::move(y)};
   }
 };
@@ -153,19 +152,19 @@ Root<T> inverse_root(Matrix<T> B, const Limits<T>& limits,
   if (bound > limits.ill_conditioned)
     return root_by_polar_steps(std::move(B), std::move(G), bound, limits, polynomials);
 
-  std::optional<Matrix<T>> steps;
+  Matrix<T> steps;
   T left = bound;
   while (left > polynomials.most()) {
     const Step<T> step(left);
     Matrix<T> W = step.multiplier(G);
     G = step.next(G, G2, W);
     G2 = symmetric_product(G, G);
-    steps = steps ? W * *steps : std::move(W);
+    steps = steps.empty() ? std::move(W) : W * steps;
     left = step.next_bound;
   }
   Matrix<T> Z = polynomials(std::move(G), std::move(G2), left);
-  if (steps) Z = Z * *steps;
-  return {std::move(B), std::move(Z), std::nullopt, bound};
+  if (!steps.empty()) Z = Z * steps;
+  return {std::move(B), std::move(Z), {}, bound};
 }
 
 }  // namespace jaxsrf

@@ -62,7 +62,7 @@ struct OfInputs {
 template <class T>
 OfResults<T> tangent(const Root<T>& root, const Pair<T>& solution,
                      const OfInputs<T>& change, const Limits<T>& limits) {
-  const Matrix<T>&Z = root.Z, &ZB = *root.ZB;
+  const Matrix<T>&Z = root.Z, &ZB = root.ZB;
   const Matrix<T> ZdB = Z * change.B, half_K = part_of(ZdB * transposed(ZB), 1);
   const Matrix<T> M =
       solve_lyapunov(transposed(Z), part_of(half_K * Z, -1), root.bound, limits) - half_K;
@@ -74,7 +74,7 @@ OfResults<T> tangent(const Root<T>& root, const Pair<T>& solution,
 template <class T>
 OfInputs<T> cotangent(const Root<T>& root, const Pair<T>& solution,
                       const OfResults<T>& gradient, const Limits<T>& limits) {
-  const Matrix<T>&Z = root.Z, &ZB = *root.ZB;
+  const Matrix<T>&Z = root.Z, &ZB = root.ZB;
   const Matrix<T> Zt = transposed(Z), in_M = gradient.Z * Zt + gradient.ZB * transposed(ZB);
   const Matrix<T> in_C =
       solve_lyapunov(scaled(Z, T{1}), part_of(in_M, -1), root.bound, limits);

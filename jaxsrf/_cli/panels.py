@@ -60,7 +60,7 @@ def _indirect_columns(estimates: Estimates) -> list[Panel]:
     """Panels for the columns that measure a function of the state."""
     run, data, size = estimates.run, estimates.data, estimates.size
     shown = [direct_observations(data, i, size).any(axis=0) for i in range(size)]
-    columns = np.flatnonzero(~np.any(shown, axis=0))[:_MOST_OF_A_KIND]
+    columns = np.flatnonzero(~np.any(shown, axis=0))[:_MOST_OF_A_KIND].tolist()
     return [
         functools.partial(plots.estimate, run, data=data, observation=j) for j in columns
     ]

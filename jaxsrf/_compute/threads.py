@@ -87,7 +87,7 @@ def _in_loops(
     starts: Sequence[int],
     loops: int,
 ) -> Iterator[Any]:
-    """Inside `jit`, where XLA compiles each call anew: the batches in loops, side by side."""
+    """Inside `jit`, which compiles each call anew: the batches in loops, side by side."""
     for own in np.array_split(starts, min(loops, len(starts))):
         batches = jax.tree.map(lambda *x: jnp.stack(x), *map(batch, own.tolist()))
         results = jax.lax.map(run, batches)

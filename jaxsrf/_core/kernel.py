@@ -27,7 +27,7 @@ Mapped: TypeAlias = tuple[tuple[bool, ...], ...]
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Kernel:
-    """Three functions of the same arrays. Give a call its derivative with `custom_jvp`.
+    """Three functions of the same arrays. Its derivative is that of `in_xla`.
 
     Attributes:
         in_xla: computes the results, and so defines them.
@@ -81,7 +81,9 @@ def _vary_alike(arrays: Sequence[Array]) -> list[Array]:
     axes = [x.vma if hasattr(x, "vma") else x.manual_axis_type.varying for x in types]
     lacking = [tuple(frozenset().union(*axes) - own) for own in axes]
     vary = (
-        functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else lax.pvary
+        functools.partial(lax.pcast, to="varying")
+        if hasattr(lax, "pcast")
+        else vars(lax)["pvary"]
     )
     return [vary(x, own) if own else x for x, own in zip(arrays, lacking, strict=True)]
 
@@ -140,7 +142,8 @@ def _differentiate(arrays: Any, changes: Any, *, kernel: Kernel, mapped: Mapped)
         given = (moved.get(i, x) for i, x in enumerate(arrays))
         return list(_batched(kernel.in_xla, mapped)(*given))
 
-    return jax.jvp(in_xla, *(({i: x[i] for i in moving},) for x in (arrays, changes)))
+    at, by = ({i: x[i] for i in moving} for x in (arrays, changes))
+    return jax.jvp(in_xla, (at,), (by,))
 
 
 def _transpose(gradients: Any, *arrays: Any, kernel: Kernel, mapped: Mapped) -> Any:

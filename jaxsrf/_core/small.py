@@ -41,6 +41,18 @@ def _small_product_jvp(primals: Any, tangents: Any) -> Any:
     return small_product(*primals), jax.jvp(_product_in_xla, primals, tangents)[1][0]
 
 
+def rank_one_steps(
+    left: Float[Array, "steps m"],
+    right: Float[Array, "steps m"],
+    offsets: Float[Array, " steps"],
+    rows: Float[Array, "rows m"],
+) -> Float[Array, "rows m"]:
+    """Each row x, after it gains (right[j]·x + offsets[j]) left[j] for each j in turn."""
+    is_alike = len({x.dtype for x in (left, right, offsets, rows)}) == 1
+    steps = _STEPS if is_alike and _suit(left, right, rows) else _steps_in_xla
+    return steps(left, right, offsets, rows)[0]
+
+
 def _suit(*matrices: Array) -> bool:
     fit = (
         x.ndim == 2 and x.dtype in (np.float32, np.float64) and 0 < x.size <= CACHE_ENTRIES
@@ -63,10 +75,21 @@ def _product_in_xla(A: Array, B: Array) -> Sequence[Array]:
     return [jnp.matmul(A, B, precision="highest")]
 
 
+def _steps_in_xla(
+    left: Array, right: Array, offsets: Array, rows: Array
+) -> Sequence[Array]:
+    def step(rows: Array, own: tuple[Array, ...]) -> tuple[Array, None]:
+        along = jnp.matmul(rows, own[1], precision="highest") + own[2]
+        return rows + jnp.outer(along, own[0]), None
+
+    return [jax.lax.scan(step, rows, (left, right, offsets))[0]]
+
+
 def _kernel(name: str, in_xla: Any) -> Kernel:
     return Kernel(name, in_xla, lambda *x: call_core(name, in_xla(*x), *x), in_xla)
 
 
 _SUM = _kernel("sum_rows", _sum_in_xla)
 _TOTAL = Kernel("total", _total_in_xla, lambda x: [_SUM.on_core(x)[0].sum()], _total_in_xla)
+_STEPS = _kernel("rank_one_steps", _steps_in_xla)
 _PRODUCT = _kernel("small_product", _product_in_xla)

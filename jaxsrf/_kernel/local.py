@@ -46,7 +46,7 @@ class Shared(NamedTuple):
         S, s = problem.S.T, problem.s
         if transform.tapers_gain:
             S, s = _serial_priors(S, s, *between)
-        own = problem.present, problem.perturbations, problem.magnitude
+        own = problem.present, stored_on_cpu(problem.perturbations), problem.magnitude
         return cls(S, s, *own, transform, key)
 
 

@@ -5,8 +5,9 @@ from typing import TypeAlias, final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
+
+from .._core.small import rank_one_steps
 
 
 def dot(*factors: Array) -> Array:
@@ -59,11 +60,8 @@ class RankOneSteps(eqx.Module):
 
     def change(self, columns: Array, shift: Array) -> Array:
         """What they add to the columns, with `shift @ columns` added to every row."""
-
-        def step(now: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-            return now + jnp.outer(pair[0], dot(pair[1], now)), None
-
-        stepped: Array = lax.scan(step, columns, (self.left, self.right))[0]
+        offsets = jnp.zeros(len(self.left), columns.dtype)
+        stepped = rank_one_steps(self.left, self.right, offsets, columns.T).T
         return stepped - columns + dot(shift, columns)
 
     def dense(self) -> Float[Array, "members members"]:

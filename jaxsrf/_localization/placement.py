@@ -38,7 +38,7 @@ def check_placement(state_coords: Any, obs_coords: Any, observe: Any, values: An
     used = seen.any(axis=0)
     found, expected = given[0, used].tolist(), first[used].tolist()
     if found != expected and sorted(found) == sorted(expected):
-        column = int(np.argmax(used & (given[0] != first).any(axis=-1)))
+        column = np.argmax(used & (given[0] != first).any(axis=-1))
         raise ValueError(
             f"Column {column} of the record observes {first[column]}, but obs_coords puts "
             f"it at {given[0, column]}: its places are in another order. {_ADVICE}"

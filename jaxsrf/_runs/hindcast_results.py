@@ -105,9 +105,10 @@ class Hindcast(Tabular, eqx.Module):
         notes = [f"Status: {self.status}"]
         if len(names) > _COLUMNS_SHOWN:
             notes.append(f"Shown: {_COLUMNS_SHOWN} of {len(names)} columns.")
-        if np.any(np.isnan(self.open_loop.rmse) & ~np.isnan(self.rmse)):
+        unscored = np.isnan(np.asarray(self.rmse))
+        if np.any(np.isnan(np.asarray(self.open_loop.rmse)) & ~unscored):
             notes.append("The open loop failed, so it has no scores.")
-        if self.status.ok and np.any(np.isnan(self.rmse) & (self.count > 0)):
+        if self.status.ok and np.any(unscored & (self.count > 0)):
             notes.append("A column that observes a masked variable has no scores.")
         inside = f"in {100 * self.band:g}% band"
         header = ["column", "lead", "forecast", "RMSE", "CRPS", "NSE", inside, "count"]

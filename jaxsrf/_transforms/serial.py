@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._core.small import rank_one_steps
 from .._linalg.factor import is_narrow
 from .._linalg.products import LowRank, RankOneSteps, dot, identity_like, times
 from .._linalg.refinement import unless_swamped
@@ -80,11 +81,7 @@ def _with_tapered_gains(
 ) -> Solution:
     """The update of one site, where row j of Y has been through the updates before it."""
     mean_gain, root_gain = (taper * gain for gain in jax.vmap(serial_gains)(Y))
-
-    def step_back(w: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
-        y, shift, root_gain = row
-        return w + (shift - root_gain * dot(w, y)) * y, None
-
-    rows = Y, mean_gain * s, root_gain
-    w, _ = lax.scan(step_back, jnp.zeros(Y.shape[1], Y.dtype), rows, reverse=True)
-    return w, RankOneSteps(-root_gain[:, None] * Y, Y)
+    left, nothing = -root_gain[:, None] * Y, jnp.zeros((1, Y.shape[1]), Y.dtype)
+    # The weights of each step's shift, carried back through the steps before it.
+    (w,) = rank_one_steps(Y[::-1], left[::-1], (mean_gain * s)[::-1], nothing)
+    return w, RankOneSteps(left, Y)

@@ -61,8 +61,8 @@ def read_table(text: str, source: str, line: int | None, as_text: bool) -> Table
         list(_lines(body, header, source))
 
     def place(row: int) -> str:
-        ((number, _),) = itertools.islice(
-            _lines(body, header, source), kept[row], kept[row] + 1
+        number, _ = next(
+            itertools.islice(_lines(body, header, source), int(kept[row]), None)
         )
         return f"{source}, line {number}"
 
