@@ -9,6 +9,7 @@
 #include <new>
 #include <vector>
 
+#include "approximations.h"
 #include "matrix.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -146,6 +147,12 @@ class Call {
   template <class T>
   Batched<T> output() {
     return {*outputs_.get<ffi::AnyBuffer>(next_output_++).value(), batch_};
+  }
+
+  template <class T>
+  Approximations<T> approximations() {
+    const auto table = input<T>();
+    return {table[0], table.size(0), table.size(1)};
   }
 
   Index problems() const {

@@ -32,7 +32,8 @@ class Kernel:
     Attributes:
         in_xla: computes the results, and so defines them.
         on_core: computes the same through `call_core`.
-        like: gives arrays of the results' types, with little tracing.
+        like: gives arrays of the results' types, with little tracing. The core trusts the
+            shapes that pass it.
         takes: whether the core is the better at these shapes.
         transposed: for a `linear_kernel`, its transpose.
         fixed: for a `linear_kernel`, the number of arrays before those it is linear in.
@@ -115,11 +116,13 @@ def _lower(context: Any, *arrays: Any, kernel: Kernel, mapped: Mapped) -> Any:
     shapes = [
         x.shape[sum(flags[i] for flags in mapped) :] for i, x in enumerate(context.avals_in)
     ]
+    floats = {x.dtype.name for x in context.avals_in if x.dtype.kind not in "bi"}
     on_core = (
         tuple(module.platforms) == ("cpu",)
         and not module.lowering_parameters.for_export
         # Outside `shard_map`, each device would gather the arrays and do all of the work.
         and getattr(module.axis_context, "num_devices", 1) == 1
+        and floats in ({"float32"}, {"float64"})
         and kernel.takes(*shapes)
         and loaded_core().build is not None
     )

@@ -11,6 +11,7 @@ import jax
 from . import __path__ as _FOLDERS
 
 TARGET = "jaxsrf_core"
+_INTERFACE = 1  # as in core/kernels.cc
 _VARIABLE = "JAXSRF_CORE"
 _BUILDS = "baseline", "avx2", "avx512"  # from the narrowest instruction set
 
@@ -41,7 +42,10 @@ def loaded_core() -> Core:
     if "baseline" not in paths:
         return Core(None, "the core was not built when jaxsrf was installed")
     try:
-        runnable = ctypes.CDLL(str(paths["baseline"])).jaxsrf_runnable_builds()
+        baseline = ctypes.CDLL(str(paths["baseline"]))
+        if baseline.jaxsrf_interface() != _INTERFACE:
+            return Core(None, "the core was not built from these sources")
+        runnable = baseline.jaxsrf_runnable_builds()
         allowed = _BUILDS[: min(runnable, _BUILDS.index(widest) + 1)]
         build = next(name for name in reversed(allowed) if name in paths)
         handler = jax.ffi.pycapsule(ctypes.CDLL(str(paths[build])).jaxsrf_run)

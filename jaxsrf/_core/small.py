@@ -31,7 +31,7 @@ def total(array: Array) -> Float[Array, ""]:
 
 @jax.custom_jvp
 def small_product(A: Float[Array, "a b"], B: Float[Array, "b c"]) -> Float[Array, "a c"]:
-    """AB at full precision, for two matrices of one dtype."""
+    """AB at full precision."""
     return (_PRODUCT if _suit(A, B) else _product_in_xla)(A, B)[0]
 
 
@@ -48,16 +48,13 @@ def rank_one_steps(
     rows: Float[Array, "rows m"],
 ) -> Float[Array, "rows m"]:
     """Each row x, after it gains (right[j]·x + offsets[j]) left[j] for each j in turn."""
-    is_alike = len({x.dtype for x in (left, right, offsets, rows)}) == 1
-    steps = _STEPS if is_alike and _suit(left, right, rows) else _steps_in_xla
+    is_suited = left.shape == right.shape and _suit(left, rows)
+    steps = _STEPS if is_suited else _steps_in_xla
     return steps(left, right, offsets, rows)[0]
 
 
 def _suit(*matrices: Array) -> bool:
-    fit = (
-        x.ndim == 2 and x.dtype in (np.float32, np.float64) and 0 < x.size <= CACHE_ENTRIES
-        for x in matrices
-    )
+    fit = (x.ndim == 2 and 0 < x.size <= CACHE_ENTRIES for x in matrices)
     return all(fit) and matrices[-1].shape[1] >= _FEWEST_COLUMNS
 
 

@@ -40,7 +40,8 @@ def by_etkf(
 
     def analyse(own: Array, near: Array, weight: Array) -> Array:
         fixed = near.astype(jnp.int32), shared.present, shared.magnitude
-        return _increments(*fixed, observed, weight.astype(own.dtype), own)
+        weight = jnp.broadcast_to(weight, near.shape).astype(own.dtype)
+        return _increments(*fixed, observed.astype(own.dtype), weight, own)
 
     sites = max(_FEWEST_WEIGHTS, anomalies.size) // near + 1
     entries = sites * site_entries(anomalies.shape[-1], near)

@@ -46,9 +46,10 @@ def least_squares(
     is S, and ZB has no columns: it would cost a product that few filters need.
     `magnitude` is as in `unless_swamped`.
     """
+    S, s, magnitude = (x.astype(jnp.result_type(S, s, 1.0)) for x in (S, s, magnitude))
     zeros = jnp.zeros(len(S), S.dtype)
     B, target = (S.T, (s, zeros)) if narrow else (S, (zeros, s))
-    Z, ZB, x, y, bound = _root(narrow, narrow, B, *target, magnitude.astype(S.dtype))
+    Z, ZB, x, y, bound = _root(narrow, narrow, B, *target, magnitude)
     return Z, ZB, *((y, -x) if narrow else (x, y)), _is_ill(bound)
 
 
@@ -108,7 +109,7 @@ def _root_kernel(narrow: bool, keeps_ZB: bool) -> Kernel:
         return Z, ZB, *if_needed(_is_ill(bound), checked, (x, y)), bound
 
     def like(B: Array, f: Array, g: Array, *_: Array) -> Sequence[Array]:
-        return _kept(keeps_ZB, jnp.outer(f, f), B, f, g, f.sum())
+        return _kept(keeps_ZB, jnp.outer(f, f), B, dot(B, g), dot(f, B), f.sum())
 
     return Kernel("root", in_xla, on_core, like, _is_small)
 

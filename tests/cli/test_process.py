@@ -1,3 +1,4 @@
+import importlib.metadata
 import os
 import select
 import signal
@@ -71,6 +72,16 @@ def test_ctrl_c_while_saving_a_figure_keeps_the_old_one(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt), figure_at(path, 1, 1):
         pass
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_the_version_says_which_path_is_in_use():
+    command = [sys.executable, "-m", "jaxsrf", "--version"]
+    printed = subprocess.check_output(
+        command, env=os.environ | {"JAXSRF_CORE": "off"}, text=True
+    )
+    version, path = printed.splitlines()
+    assert version == f"jaxsrf, version {importlib.metadata.version('jaxsrf')}"
+    assert path == "On a CPU, analyses use XLA (JAXSRF_CORE is off)."
 
 
 @pytest.mark.parametrize("package", ["click", "rich"])

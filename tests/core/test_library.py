@@ -42,6 +42,13 @@ def test_a_refusal_is_survived_and_reported(module, name, error, monkeypatch):
     assert str(load()) == "XLA (the core was refused: too old)"
 
 
+@needs_core
+def test_a_stale_build_is_left_unused(monkeypatch):
+    monkeypatch.delenv("JAXSRF_CORE", raising=False)
+    monkeypatch.setattr(library, "_INTERFACE", -1)
+    assert str(load()) == "XLA (the core was not built from these sources)"
+
+
 def test_an_install_without_the_core_says_so(monkeypatch, tmp_path):
     monkeypatch.delenv("JAXSRF_CORE", raising=False)
     monkeypatch.setattr(library, "_FOLDERS", [tmp_path])

@@ -33,6 +33,16 @@ def test_a_cpu_calls_the_core_and_an_exported_program_does_not(is_local):
     assert_allclose(exported.call(ENSEMBLE), function(ENSEMBLE), atol=1e-13)
 
 
+def test_a_problem_of_mixed_precision_is_promoted_and_one_of_wrong_shapes_refused():
+    S = jnp.asarray(ENSEMBLE, jnp.float32)
+    factor = srf.Problem(S, jnp.asarray(OBS), S, jnp.ones(11, bool), None).factor
+    wide = np.float64(S)
+    expected = np.linalg.solve(np.eye(6) + wide @ wide.T, wide @ OBS)
+    assert_allclose(factor.weights(), expected, atol=1e-13)
+    with pytest.raises(TypeError, match="contracting dimensions"):
+        srf.Problem(S, jnp.ones(1), S, jnp.ones(11, bool), None)
+
+
 @EITHER
 @pytest.mark.slow
 def test_second_derivatives_in_each_order_of_modes_match_differences(is_local):
