@@ -27,7 +27,7 @@ Mapped: TypeAlias = tuple[tuple[bool, ...], ...]
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Kernel:
-    """Three functions of the same arrays. Its derivative is that of `in_xla`.
+    """Three functions of the same arrays. JAX differentiates and transposes `in_xla`.
 
     Attributes:
         in_xla: computes the results, and so defines them.
@@ -138,29 +138,41 @@ def _map(arrays: Any, axes: Any, *, kernel: Kernel, mapped: Mapped) -> Any:
     return results, [0] * len(results)
 
 
-def _differentiate(arrays: Any, changes: Any, *, kernel: Kernel, mapped: Mapped) -> Any:
-    moving = [i for i, change in enumerate(changes) if type(change) is not ad.Zero]
+def _in_xla_of(arrays: Any, kernel: Kernel, mapped: Mapped) -> Callable[..., list[Array]]:
+    """`in_xla` as a function of some of its arrays, given by their positions."""
 
-    def in_xla(moved: dict[int, Array]) -> list[Array]:
-        given = (moved.get(i, x) for i, x in enumerate(arrays))
+    def in_xla(some: dict[int, Array]) -> list[Array]:
+        given = (some.get(i, x) for i, x in enumerate(arrays))
         return list(_batched(kernel.in_xla, mapped)(*given))
 
+    return in_xla
+
+
+def _differentiate(arrays: Any, changes: Any, *, kernel: Kernel, mapped: Mapped) -> Any:
+    moving = [i for i, change in enumerate(changes) if type(change) is not ad.Zero]
     at, by = ({i: x[i] for i in moving} for x in (arrays, changes))
-    return jax.jvp(in_xla, (at,), (by,))
+    return jax.jvp(_in_xla_of(arrays, kernel, mapped), (at,), (by,))
 
 
 def _transpose(gradients: Any, *arrays: Any, kernel: Kernel, mapped: Mapped) -> Any:
-    assert kernel.transposed is not None
+    gradients = list(map(ad.instantiate_zeros, gradients))
+    linear = {i: x.aval for i, x in enumerate(arrays) if ad.is_undefined_primal(x)}
+    if kernel.transposed is None:
+        (found,) = jax.linear_transpose(_in_xla_of(arrays, kernel, mapped), linear)(
+            gradients
+        )
+        return [found.get(i) for i in range(len(arrays))]
+
     fixed = kernel.fixed
     results = _kernel_p.bind(
-        *_vary_alike([*arrays[:fixed], *map(ad.instantiate_zeros, gradients)]),
+        *_vary_alike([*arrays[:fixed], *gradients]),
         kernel=kernel.transposed(),
         mapped=tuple(flags[:fixed] + (True,) * len(gradients) for flags in mapped),
     )
 
     def in_array(i: int, result: Array) -> Array | None:
         shared = tuple(axis for axis, flags in enumerate(mapped) if not flags[i])
-        return result.sum(shared) if ad.is_undefined_primal(arrays[i]) else None
+        return result.sum(shared) if i in linear else None
 
     return [None] * fixed + [in_array(i, x) for i, x in enumerate(results, fixed)]
 

@@ -33,6 +33,16 @@ def test_a_cpu_calls_the_core_and_an_exported_program_does_not(is_local):
     assert_allclose(exported.call(ENSEMBLE), function(ENSEMBLE), atol=1e-13)
 
 
+@pytest.mark.slow
+def test_the_smoother_transposes_a_product_that_is_large_enough_for_the_core():
+    ensemble, values = RNG.normal(size=(9, 11)), RNG.normal(size=(3, 11))
+    filt = srf.EnsembleFilter(lambda x, t0, t1, key: x)
+    run = srf.run_smoother(filt, ensemble, srf.Observations([1, 2, 3], values, 1.0), t0=0)
+    # A state that stands still has one estimate, from all of the data.
+    expected = etkf_by_eigh(ensemble, ensemble, values.mean(axis=0), 3.0).mean(axis=0)
+    assert_allclose(run.mean, np.tile(expected, (3, 1)), atol=1e-12)
+
+
 def test_a_problem_of_mixed_precision_is_promoted_and_one_of_wrong_shapes_refused():
     S = jnp.asarray(ENSEMBLE, jnp.float32)
     factor = srf.Problem(S, jnp.asarray(OBS), S, jnp.ones(11, bool), None).factor
