@@ -36,20 +36,20 @@ def by_etkf(
     skips_idle: bool,
 ) -> Float[Array, "sites rows members"]:
     """As `by_transform`, for the symmetric root."""
-    observed, near = jnp.column_stack([shared.S, shared.s]), lists[0].shape[1]
 
     def analyse(own: Array, near: Array, weight: Array) -> Array:
+        floats = shared.S, shared.s, jnp.broadcast_to(weight, near.shape), own
         fixed = near.astype(jnp.int32), shared.present, shared.magnitude
-        weight = jnp.broadcast_to(weight, near.shape).astype(own.dtype)
-        return _increments(*fixed, observed.astype(own.dtype), weight, own)
+        return _increments(*fixed, *(x.astype(own.dtype) for x in floats))
 
-    sites = max(_FEWEST_WEIGHTS, anomalies.size) // near + 1
-    entries = sites * site_entries(anomalies.shape[-1], near)
+    length = lists[0].shape[1]
+    sites = max(_FEWEST_WEIGHTS, anomalies.size) // length + 1
+    entries = sites * site_entries(anomalies.shape[-1], length)
     return in_chunks(analyse, weigh, anomalies, lists, skips_idle, entries)
 
 
-# Each kernel takes `near`, `present` and `magnitude`; then `observed`, `weight` and
-# `anomalies`, in which it has a derivative; and then any changes or gradient.
+# Each kernel takes `near`, `present` and `magnitude`; then `S`, `s`, `weight` and
+# `anomalies`, in which it has a derivative; and then their changes, or the gradient.
 
 
 @jax.custom_jvp
@@ -64,10 +64,8 @@ def _increments_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _value_in_xla(*arrays: Array, skips_idle: bool = False) -> Sequence[Array]:
-    near, present, magnitude, observed, weight, anomalies = arrays
-    shared = Shared(
-        observed[:, :-1], observed[:, -1], present, None, magnitude, ETKF(), None
-    )
+    near, present, magnitude, S, s, weight, anomalies = arrays
+    shared = Shared(S, s, present, None, magnitude, ETKF(), None)
     return [
         by_transform(shared, lambda x: x[0], anomalies, near, weight, skips_idle=skips_idle)
     ]
@@ -75,13 +73,13 @@ def _value_in_xla(*arrays: Array, skips_idle: bool = False) -> Sequence[Array]:
 
 def _tangent_in_xla(*arrays: Array, skips_idle: bool = False) -> Sequence[Array]:
     value = functools.partial(_value_in_xla, *arrays[:3], skips_idle=skips_idle)
-    changes: Sequence[Array] = jax.jvp(value, arrays[3:6], arrays[6:])[1]
+    changes: Sequence[Array] = jax.jvp(value, arrays[3:7], arrays[7:])[1]
     return changes
 
 
 def _cotangent_in_xla(*arrays: Array, skips_idle: bool = False) -> Sequence[Array]:
     value = functools.partial(_value_in_xla, *arrays[:3], skips_idle=skips_idle)
-    gradients: Sequence[Array] = jax.vjp(value, *arrays[3:6])[1]([arrays[6]])
+    gradients: Sequence[Array] = jax.vjp(value, *arrays[3:7])[1]([arrays[7]])
     return gradients
 
 
@@ -89,32 +87,35 @@ def _on_core(
     name: str, in_xla: Function, like: Function, *arrays: Array
 ) -> Sequence[Array]:
     """The core's results, plus XLA's with weights only at the sites that it declined."""
-    near, _, _, observed, weight, *rest = arrays
-
-    def by_member(x: Array) -> Array:  # as the ensemble lies in memory
-        return jnp.moveaxis(x, -1, 0) if x.ndim == 3 else x
-
-    declined, *found = call_core(
-        name, [weight[:, 0] > 0, *map(by_member, like(*arrays))],
-        quadrature_table(observed.dtype), near, observed, weight, *map(by_member, rest),
-    )  # fmt: skip
+    near, weight = arrays[0], arrays[5]
+    given = near, *_for_core(arrays[3:7]), *_for_core(arrays[7:])
+    types = [weight[:, 0] > 0, *_for_core(like(*arrays))]
+    declined, *found = call_core(name, types, quadrature_table(weight.dtype), *given)
 
     def with_declined(found: list[Array]) -> list[Array]:
         weights = jnp.where(declined[:, None], weight, 0)
-        others = in_xla(*arrays[:4], weights, *rest, skips_idle=True)
-        return list(map(jnp.add, found, map(by_member, others)))
+        others = in_xla(*arrays[:5], weights, *arrays[6:], skips_idle=True)
+        return list(map(jnp.add, found, _for_core(others)))
 
-    found = if_needed(declined.any(), with_declined, found)
-    return [jnp.moveaxis(x, 0, -1) if x.ndim == 3 else x for x in found]
+    *inputs, field = if_needed(declined.any(), with_declined, found)
+    if inputs:
+        inputs = [inputs[0][:, :-1], inputs[0][:, -1], inputs[1]]
+    return [*inputs, jnp.moveaxis(field, 0, -1)]
+
+
+def _for_core(arrays: Sequence[Array]) -> list[Array]:
+    """Any S and s as one table, any weights, and any field with its members first."""
+    inputs = [jnp.column_stack(arrays[:2]), arrays[2]] if len(arrays) > 1 else []
+    return inputs + [jnp.moveaxis(field, -1, 0) for field in arrays[-1:]]
 
 
 def _kernel(name: str, in_xla: Function, like: Function) -> Kernel:
     return Kernel(name, in_xla, functools.partial(_on_core, name, in_xla, like), like)
 
 
-_VALUE = _kernel("sites", _value_in_xla, lambda *arrays: [arrays[5]])
+_VALUE = _kernel("sites", _value_in_xla, lambda *arrays: arrays[6:7])
 _TANGENT = linear_kernel(
     _kernel("sites_tangent", _tangent_in_xla, _VALUE.like),
-    _kernel("sites_cotangent", _cotangent_in_xla, lambda *arrays: arrays[3:6]),
-    fixed=6,
+    _kernel("sites_cotangent", _cotangent_in_xla, lambda *arrays: arrays[3:7]),
+    fixed=7,
 )

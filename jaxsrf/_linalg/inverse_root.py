@@ -87,7 +87,9 @@ def _root_kernel(narrow: bool, keeps_ZB: bool) -> Kernel:
 
     def in_xla(B: Array, f: Array, g: Array, magnitude: Array) -> Sequence[Array]:
         def refine(B: Array, Z: Array, ZB: Array) -> Any:
-            found = refinement.refined_solution(B, Z, ZB, (f, g))
+            # Zeros from outside this branch would cost a GPU a kernel on the usual path.
+            target = (f, jnp.zeros_like(g)) if narrow else (jnp.zeros_like(f), g)
+            found = refinement.refined_solution(B, Z, ZB, target)
             return unless_swamped(magnitude, B, Z, *found)
 
         Z, ZB, bound, refined = newton_schulz.iterate(B, refine)
