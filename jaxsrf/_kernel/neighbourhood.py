@@ -209,7 +209,8 @@ class Neighbourhood(AbstractNeighbourhood):
     def _anomalies(self, ensembles: Sequence[Array]) -> list[Array]:
         """`(members, variables, times)` for those that have a place, and for the rest."""
         fields = [finite_anomalies(E).reshape(*E.shape[:2], -1) for E in ensembles]
-        return jnp.split(jnp.concatenate(fields, -1), [self.size], axis=1)
+        joined = jnp.concatenate(fields, -1)
+        return [joined[:, : self.size], joined[:, self.size :]]
 
     def local_sum(self, values: Array, size: int) -> Array:
         total = jnp.zeros(self.size, values.dtype)
