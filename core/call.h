@@ -163,7 +163,7 @@ class Call {
 
   // The threads that are worth waking for so many multiplications.
   Index threads_for(Index multiplications) const {
-    constexpr Index kWorthAThread = 2'000'000;  // about 0.1 ms
+    constexpr Index kWorthAThread = 1'500'000;  // about 0.06 ms
     const Index wanted = multiplications / kWorthAThread;
     return wanted < 2 ? 1 : std::clamp<Index>(pool_.num_threads(), 1, wanted);
   }

@@ -62,9 +62,10 @@ def map_compiled(
     arrays, static = split_arrays((function, *shared))
     traced = _run_batch.trace(static, arrays, batch(starts[0]))
     if is_traced(()):
-        return _in_loops(
-            functools.partial(_run_batch, static, arrays), batch, starts, threads
-        )
+        # Inside `jit` each call would be compiled anew, so the batches share one loop.
+        batches = jax.tree.map(lambda *x: jnp.stack(x), *map(batch, starts))
+        results = jax.lax.map(functools.partial(_run_batch, static, arrays), batches)
+        return (jax.tree.map(itemgetter(i), results) for i in range(len(starts)))
     if is_traced([*arrays, *traced.jaxpr.consts]):  # a model may close over a tracer
         return (_run_batch(static, arrays, batch(start)) for start in starts)
     if jax.config.jax_disable_jit:
@@ -79,19 +80,6 @@ def map_compiled(
         (jax.tree.map(jnp.asarray, batch(start)) for start in starts),
         1 if _MAY_DEADLOCK[traced.jaxpr] else threads,
     )
-
-
-def _in_loops(
-    run: Callable[[Any], Any],
-    batch: Callable[[int], Any],
-    starts: Sequence[int],
-    loops: int,
-) -> Iterator[Any]:
-    """Inside `jit`, which compiles each call anew: the batches in loops, side by side."""
-    for own in np.array_split(starts, min(loops, len(starts))):
-        batches = jax.tree.map(lambda *x: jnp.stack(x), *map(batch, own.tolist()))
-        results = jax.lax.map(run, batches)
-        yield from (jax.tree.map(itemgetter(i), results) for i in range(len(own)))
 
 
 def has_batched_lapack(program: str) -> bool:

@@ -36,8 +36,8 @@ class Step(NamedTuple):
 class Block(NamedTuple):
     """Sites, with NaN for what is masked and for a carry that has not started."""
 
-    members: Float[Array, "sites members rows"]
-    carries: Float[Array, "sites carried rows"]
+    members: Float[Array, "members rows sites"]
+    carries: Float[Array, "carried rows sites"]
     lists: list[Array]
     layer: Int[Array, ""]
     sites: Int[Array, " sites"]
@@ -52,9 +52,9 @@ def layout_of(rows: dict[str, int]) -> Layout:
 
 def analyse_block(step: Step, layout: Layout, block: Block) -> tuple[Array, Array]:
     """The members and the carries after the step."""
-    prior = block.members
+    prior, carries = (jnp.moveaxis(x, -1, 0) for x in (block.members, block.carries))
     X = jax.vmap(lambda E: jnp.nan_to_num(centred(E)[1]))(prior)
-    analysed, carries = prior, block.carries
+    analysed = prior
     if isinstance(step.solver, Weights):
         analysed += jax.vmap(step.solver.increments)(X)
     elif step.solver is not None and step.taper is not None:
@@ -65,7 +65,8 @@ def analyse_block(step: Step, layout: Layout, block: Block) -> tuple[Array, Arra
             prior, analysed, carries, block.lists, block.sites,
         )  # fmt: skip
     # What all members agree on, such as the depth of the sea, is no part of the state.
-    return jnp.where((X != 0).any(axis=1, keepdims=True), analysed, prior), carries
+    analysed = jnp.where((X != 0).any(axis=1, keepdims=True), analysed, prior)
+    return jnp.moveaxis(analysed, 0, -1), jnp.moveaxis(carries, 0, -1)
 
 
 def _inflated(

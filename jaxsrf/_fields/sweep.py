@@ -109,12 +109,11 @@ def _analyse_chunk(
     if not (counts.any() or sweep.everywhere):
         return np.flatnonzero(seen)
     values = layer.read(slots, columns)
-    by_site = values.transpose(2, 0, 1)
     wanted = ((counts > 0) | sweep.everywhere) & ~np.isnan(values[0]).all(axis=0)
     widths = 2 ** np.ceil(np.log2(np.maximum(counts, _LEAST_WIDTH))).astype(int)
     layout = layout_of(dict.fromkeys(sweep.names, 0) | layer.rows)
     limits = [sweep.limits.get(name, (-np.inf, np.inf)) for name in layer.rows]
-    lower, upper = np.repeat(limits, list(layer.rows.values()), axis=0).T
+    lower, upper = np.repeat(limits, list(layer.rows.values()), axis=0).T[..., None]
 
     for width in np.unique(widths[wanted]).tolist():
         sites = np.flatnonzero(wanted & (widths == width))
@@ -128,20 +127,21 @@ def _analyse_chunk(
                 lists = _lists(search, places.take(own), counts[own].max(), size, width)
                 seen[lists[0][lists[1] >= 0]] = True
             own = np.resize(own, size)
-            parts = by_site[own, :m], by_site[own, m:], lists, np.int32(number)
+            parts = *np.split(values.take(own, axis=-1), [m]), lists, np.int32(number)
             return Block(*parts, own + columns.start)  # type: ignore[arg-type]
 
         starts = range(0, len(sites), size)
         found = map_compiled(analyse_block, (step, layout), block, starts, threads)
         for start, (members, carries) in zip(starts, found, strict=True):
             own = sites[start : start + size]
-            members, prior = members[: len(own)], by_site[own, :m]
+            members, prior = members[..., : len(own)], values[:m].take(own, axis=-1)
             if (failed := np.isfinite(members) != np.isfinite(prior)).any():
-                site = own[failed.any(axis=(1, 2)).argmax()] + columns.start
+                site = own[failed.any(axis=(0, 1)).argmax()] + columns.start
                 raise ValueError(_failure(layer, site))
             if sweep.limits:
                 members = np.where(members != prior, members.clip(lower, upper), members)
-            by_site[own, :m], by_site[own, m:] = members, carries[: len(own)]
+            where = slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own
+            values[:m, :, where], values[m:, :, where] = members, carries[..., : len(own)]
     layer.write(slots, columns, values)
     return np.flatnonzero(seen)
 

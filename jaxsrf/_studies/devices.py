@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._compute.platforms import accelerator_bytes, device_bytes
-from .._compute.threads import cores, map_compiled
+from .._compute.threads import cores, is_traced, map_compiled
 from .._inputs.arrays import as_count
 
 Progress = Callable[[int, int], Any]
@@ -64,13 +64,16 @@ def choose_batch_size(
             f"{_FEWEST_COPIES * each.cycle / 1e9:.3g} GB, but the device has "
             f"{memory / 1e9:.3g}."
         )
-    share = -(-count // (mesh.size * _threads(mesh, each)))
+    threads = _threads(mesh, each)
+    share = -(-count // (mesh.size * threads))
     if requested is not None:
         size = min(as_count(requested, "batch_size"), -(-count // mesh.size))
     else:
         most = _most_at_once(each, mesh.devices.flat[0].platform)
         # Powers of two, so that most changes in the count reuse the compiled batch.
         size = 2 ** min(math.floor(math.log2(max(most, 1))), math.ceil(math.log2(share)))
+        if is_traced(()):  # one loop takes the batches, and the core shares out each
+            size = min(size * threads, -(-count // mesh.size))
     # XLA compiles a batch of one to other kernels, whose rounding chaos would magnify.
     return max(size, 2) if each.cycle < _LARGE_ITEM_BYTES else size
 
