@@ -127,7 +127,8 @@ def _analyse_chunk(
                 lists = _lists(search, places.take(own), counts[own].max(), size, width)
                 seen[lists[0][lists[1] >= 0]] = True
             own = np.resize(own, size)
-            parts = *np.split(values.take(own, axis=-1), [m]), lists, np.int32(number)
+            members, carries = np.split(values.take(own, axis=-1), [m])
+            parts = members, carries, lists, np.int32(number)
             return Block(*parts, own + columns.start)  # type: ignore[arg-type]
 
         starts = range(0, len(sites), size)
