@@ -60,12 +60,12 @@ def map_compiled(
     The results are NumPy's arrays, unless they are traced.
     """
     arrays, static = split_arrays((function, *shared))
-    traced = _run_batch.trace(static, arrays, batch(starts[0]))
     if is_traced(()):
         # Inside `jit` each call would be compiled anew, so the batches share one loop.
         batches = jax.tree.map(lambda *x: jnp.stack(x), *map(batch, starts))
         results = jax.lax.map(functools.partial(_run_batch, static, arrays), batches)
         return (jax.tree.map(itemgetter(i), results) for i in range(len(starts)))
+    traced = _run_batch.trace(static, arrays, batch(starts[0]))
     if is_traced([*arrays, *traced.jaxpr.consts]):  # a model may close over a tracer
         return (_run_batch(static, arrays, batch(start)) for start in starts)
     if jax.config.jax_disable_jit:
