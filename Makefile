@@ -7,10 +7,11 @@ PYTEST = $(BIN)/pytest -n auto --dist worksteal
 # optimizer on.
 KERNEL = tests/linalg tests/kernel tests/transforms/test_theory.py \
 	tests/localization/test_local_analysis.py
-# What is likeliest to meet an older library: the kernel, a study, a tuning, files and plots.
-SHORT = tests/core tests/kernel/test_analysis.py tests/kernel/test_without_x64.py \
-	tests/transforms/test_check.py tests/localization/test_local_analysis.py \
-	tests/studies/test_monte_carlo.py tests/tuning tests/files tests/plots tests/cli
+# What an older library could change: calls into the core, the kernel, a study, a tuning, files
+# and plots.
+SHORT = tests/core/test_library.py tests/core/test_transformations.py \
+	tests/kernel/test_analysis.py tests/kernel/test_without_x64.py \
+	tests/studies/test_monte_carlo.py tests/tuning/test_tune.py tests/files tests/plots tests/cli
 
 CPP = $(wildcard core/*.h core/*.cc)
 # An install builds the core, so it is repeated when any of these changes.

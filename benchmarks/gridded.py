@@ -117,7 +117,6 @@ def large(folder):
         line = "{:.1f} GB, {:,} observations: {seconds:.0f} s, {gigabytes:.2f} GB of memory"
         print(line.format(size, count, **found[-1]), flush=True)
         if len(found) == 1:
-            print(f"  in two processes: {run(*case, '--processes', '2')['seconds']:.0f} s")
             print(f"  whole after a kill: {(is_whole := survives_a_kill(*case))}")
     growth = found[1]["seconds"] / found[0]["seconds"]
     print(f"ten times the grid takes {growth:.1f} times as long")

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 import jaxsrf as srf
-from jaxsrf.files._atomic import atomic_path
+from jaxsrf._base.atomic import atomic_path
 
 BASE = {
     "members": 24,

@@ -1,5 +1,5 @@
 # The same source is built once for each instruction set, as a library of its own.
-# jaxsrf/_core/library.py loads the widest that the processor has.
+# jaxsrf/_base/core/library.py loads the widest that the processor has.
 
 cmake_minimum_required(VERSION 3.18)
 project(jaxsrf_core LANGUAGES CXX)
@@ -20,7 +20,7 @@ function(add_build name)
   target_compile_features(${name} PRIVATE cxx_std_17)
   target_compile_options(${name} PRIVATE -fno-math-errno -ffp-contract=fast ${ARGN})
   target_include_directories(${name} SYSTEM PRIVATE ${JAX_INCLUDE_DIR})
-  install(TARGETS ${name} DESTINATION jaxsrf/_core)
+  install(TARGETS ${name} DESTINATION jaxsrf/_base/core)
 endfunction()
 
 add_build(baseline)

@@ -1,4 +1,4 @@
-// A table of approximations to x^-½, from jaxsrf/_linalg/approximations.py.
+// A table of approximations to x^-½, from jaxsrf/_base/linalg/inverse_root.py.
 
 #pragma once
 

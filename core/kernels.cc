@@ -60,8 +60,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsrf_run, jaxsrf::run,
                                   .RemainingArgs()
                                   .RemainingRets());
 
-// Raise this, and its twin in jaxsrf/_core/library.py, when a kernel's arrays change. An
-// editable install then leaves its old build unused.
+// Raise this, and its twin in jaxsrf/_base/core/library.py, when a kernel's arrays change.
+// An editable install then leaves its old build unused.
 extern "C" int jaxsrf_interface() { return 1; }
 
 // How many builds this processor can run, of the baseline, AVX2 and AVX-512 in that order.

@@ -1,9 +1,9 @@
 // Z = (I + BBᵀ)^-½ and a least-squares solution, one problem at a time.
 //
-// These are the steps of jaxsrf/_linalg/newton_schulz.py and refinement.py, which explain
-// them. Here each problem takes only the steps that it needs, the shortest polynomial that
-// will do finishes the work, and products of polynomials in one matrix are computed as
-// symmetric.
+// These are the steps of jaxsrf/_base/linalg/newton_schulz.py and refinement.py, which
+// explain them. Here each problem takes only the steps that it needs, the shortest
+// polynomial that will do finishes the work, and products of polynomials in one matrix are
+// computed as symmetric.
 
 #pragma once
 
@@ -14,7 +14,7 @@
 
 namespace jaxsrf {
 
-// As jaxsrf/_linalg/inverse_root.py lays them out.
+// As jaxsrf/_base/linalg/inverse_root.py lays them out.
 template <class T>
 struct Limits {
   T converged;        // the bound at which the polar steps end
@@ -23,7 +23,7 @@ struct Limits {
   T refinements, last_refinements;
 };
 
-// Polynomials for (I + G)^-½ near the identity, as jaxsrf/_linalg/approximations.py lays
+// Polynomials for (I + G)^-½ near the identity, as jaxsrf/_base/linalg/inverse_root.py lays
 // them out: a bound, a number of powers, and the four rows of polynomial.py.
 template <class T>
 struct Polynomials : Approximations<T> {

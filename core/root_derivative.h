@@ -1,4 +1,4 @@
-// The derivative of root.h in both modes. jaxsrf/_linalg/root_derivative.py derives it.
+// The derivative of root.h in both modes. jaxsrf/_base/linalg/inverse_root.py derives it.
 
 #pragma once
 

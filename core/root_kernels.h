@@ -1,4 +1,4 @@
-// The kernels of jaxsrf/_linalg/inverse_root.py.
+// The kernels of jaxsrf/_base/linalg/inverse_root.py.
 
 #pragma once
 

@@ -1,4 +1,4 @@
-// The kernels of jaxsrf/_core/small.py.
+// The kernels of jaxsrf/_base/core/small.py.
 
 #pragma once
 

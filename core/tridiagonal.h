@@ -157,7 +157,7 @@ class Basis {
   std::vector<V> spare_;
 };
 
-// A rule x^-½ ≈ Σ wₖ / (x + tₖ), as jaxsrf/_linalg/approximations.py lays it out.
+// A rule x^-½ ≈ Σ wₖ / (x + tₖ), as jaxsrf/_base/linalg/inverse_root.py lays it out.
 template <class T>
 struct Rule {
   const T* row;

@@ -1,96 +1,121 @@
 """Ensemble square root filters in JAX."""
 
-from . import diagnostics, experiments, files, losses, models, plots
-from ._benchmark import benchmark
-from ._calibration.calibrate import Calibration, calibrate
-from ._calibration.fit import Fit
-from ._calibration.schemes import ESMDA, IES
-from ._cycle.estimate import Info, StateEstimate
-from ._cycle.faults import FilterWarning
-from ._cycle.filter import AbstractFilter
-from ._cycle.state import Failure, FilterState, Status
-from ._fields.analyse import analyse_fields
-from ._fields.result import FieldAnalysis
-from ._filters.baselines import Climatology, OptimalInterpolation
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import diagnostics, files, losses, plots
+from ._base.bounds import Angle, Clip
+from ._base.core.library import loaded_core
+from ._base.descriptions import Table
+from ._base.ensembles import Augmented, Layout
+from ._base.linalg.products import LowRank, RankOneSteps
+from ._base.model import Input
+from ._base.parameters import tunable
+from ._base.ranges import Interval, Positive, Real
+from ._base.space import View
+from ._base.status import Failure, Place, Status
+from ._drivers.calibration.calibrate import Calibration, calibrate
+from ._drivers.calibration.fit import Fit
+from ._drivers.calibration.schemes import ESMDA, IES
+from ._drivers.experiments import Record, Simulation, Twin
+from ._drivers.forecasting import Forecast, forecast
+from ._drivers.hindcast import ForecastScores, Hindcast, HindcastSeries, hindcast
+from ._drivers.monte_carlo import monte_carlo
+from ._drivers.run import Run, Save, run_filter
+from ._drivers.smoother import run_smoother
+from ._drivers.studies import Cell, Difference, Studies, compare
+from ._drivers.study import Estimate, Study
+from ._drivers.sweep import benchmark, sweep
+from ._drivers.tuning.objective import TuningPolicy
+from ._drivers.tuning.parameters import parameters
+from ._drivers.tuning.result import HeldOut, History, Tuned
+from ._drivers.tuning.tune import tune
+from ._filters.cycle import Cycle, StateEstimate
 from ._filters.ensemble import EnsembleFilter
-from ._filters.hybrid import Hybrid
+from ._filters.filter import AbstractFilter
 from ._filters.kalman import KalmanFilter
 from ._filters.particle import ParticleFilter
-from ._filters.static import SampleCovariance
+from ._filters.state import FilterState, FilterWarning
+from ._filters.static import Climatology, OptimalInterpolation
 from ._filters.variational import Var3D, Var4D
-from ._grids.domains import AbstractDomain, Periodic, Sphere
-from ._grids.grid import Grid
-from ._inflation.adaptive import AdaptiveInflation
-from ._inflation.additive import Additive
-from ._inflation.base import AbstractInflation, Evidence
-from ._inflation.multiplicative import Multiplicative
-from ._inflation.relaxation import RelaxToPriorPerturbations, RelaxToPriorSpread
 from ._kernel.analysis import analysis, innovations
 from ._kernel.check import TransformReport, check_transform
+from ._kernel.innovation import Innovations
+from ._kernel.interfaces import (
+    AbstractInflation,
+    AbstractLocalization,
+    AbstractQualityControl,
+    Evidence,
+)
 from ._kernel.iteration import MLEF, AbstractIteration, IEnKF
-from ._kernel.localization import AbstractLocalization
 from ._kernel.neighbourhood import Neighbourhood
-from ._kernel.statistics import Innovations
-from ._linalg.products import LowRank, RankOneSteps
-from ._localization.correlation import CorrelationLocalization
-from ._localization.localization import Localization
-from ._model_noise import (
+from ._kernel.transforms.base import AbstractTransform, Problem
+from ._kernel.transforms.denkf import DEnKF
+from ._kernel.transforms.direct import Direct
+from ._kernel.transforms.eakf import EAKF
+from ._kernel.transforms.etkf import ETKF, LeftMultiplied
+from ._kernel.transforms.finite_size import FiniteSize
+from ._kernel.transforms.netf import NETF
+from ._kernel.transforms.one_sided import OneSidedETKF
+from ._kernel.transforms.rotated import Rotated
+from ._kernel.transforms.serial import Serial
+from ._kernel.transforms.stochastic import Stochastic
+from ._kernel.transforms.whitaker_hamill import WhitakerHamill
+from ._observations.distributions import AbstractErrorDistribution, Laplace, StudentT
+from ._observations.domains import AbstractDomain, Periodic, Sphere
+from ._observations.errors import BlockCovariance, RelativeError
+from ._observations.grid import Grid
+from ._observations.interpolation import Interpolation
+from ._observations.observation import Observation
+from ._observations.operators import Angular, LogScale, PerTime
+from ._observations.record import Observations
+from ._parts.correlation import CorrelationLocalization
+from ._parts.hybrid import Hybrid, SampleCovariance
+from ._parts.inflation import (
+    AdaptiveInflation,
+    Additive,
+    Multiplicative,
+    RelaxToPriorPerturbations,
+    RelaxToPriorSpread,
+)
+from ._parts.localization import Localization, gaspari_cohn
+from ._parts.model_noise import (
     AbstractModelNoise,
     ProportionalNoise,
     SampledNoise,
     SquareRootNoise,
 )
-from ._observations.blocks import BlockCovariance
-from ._observations.covariance import RelativeError
-from ._observations.distributions import AbstractErrorDistribution, Laplace, StudentT
-from ._observations.interpolation import Interpolation
-from ._observations.observation import Observation
-from ._observations.operators import Angular, LogScale
-from ._observations.per_time import PerTime
-from ._observations.record import Observations
-from ._parameters.leaves import tunable
-from ._parameters.ranges import Interval, Positive, Real
-from ._quality_control import AbstractQualityControl, KFactor, Reject
-from ._runs.forecasting import Forecast, forecast
-from ._runs.hindcast import hindcast
-from ._runs.hindcast_results import ForecastScores, Hindcast, HindcastSeries
-from ._runs.kalman import KalmanRun, kalman_filter
-from ._runs.results import Run, Save
-from ._runs.run import run_filter
-from ._runs.smoother import run_smoother
-from ._states.bounds import Angle, Clip
-from ._states.ensembles import Augmented, Layout
-from ._states.place import Place
-from ._states.view import View
-from ._studies.benchmark import Benchmark, BenchmarkCell
-from ._studies.compare import Comparison, Difference, compare
-from ._studies.monte_carlo import monte_carlo
-from ._studies.study import Estimate, Study
-from ._studies.sweep import GridPoint, Sweep, sweep
-from ._transforms.base import AbstractTransform, Problem
-from ._transforms.denkf import DEnKF
-from ._transforms.direct import Direct
-from ._transforms.eakf import EAKF
-from ._transforms.etkf import ETKF
-from ._transforms.finite_size import FiniteSize
-from ._transforms.left_multiplied import LeftMultiplied
-from ._transforms.netf import NETF
-from ._transforms.one_sided import OneSidedETKF
-from ._transforms.rotated import Rotated
-from ._transforms.serial import Serial
-from ._transforms.stochastic import Stochastic
-from ._transforms.whitaker_hamill import WhitakerHamill
-from ._tuning.parameters import parameters
-from ._tuning.policy import TuningPolicy
-from ._tuning.result import HeldOut, History, Tuned
-from ._tuning.tune import tune
-from .experiments._record import Record
-from .experiments._twin import Simulation, Twin
-from .files import read_observations
-from .models._input import Input
-from .models._ode import ODEModel
-from .models._rk4 import RK4
-from .models._sde import SDEModel
+from ._parts.quality_control import KFactor, Reject
+from .files._fields.analyse import FieldAnalysis, analyse_fields
+from .files._reading import read_observations
+
+if TYPE_CHECKING:
+    from . import experiments, models
+    from .models._ode import ODEModel
+    from .models._sde import SDEModel
+    from .models._stepping import RK4
+
+# These load diffrax and its solvers, which an analysis does not need.
+_ON_FIRST_USE = {
+    "experiments": ".experiments",
+    "models": ".models",
+    "ODEModel": ".models._ode",
+    "SDEModel": ".models._sde",
+    "RK4": ".models._stepping",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _ON_FIRST_USE:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = importlib.import_module(_ON_FIRST_USE[name], __name__)
+        return module if name.islower() else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return __all__
+
 
 __all__ = [
     "EAKF",
@@ -114,14 +139,13 @@ __all__ = [
     "Angle",
     "Angular",
     "Augmented",
-    "Benchmark",
-    "BenchmarkCell",
     "BlockCovariance",
     "Calibration",
+    "Cell",
     "Climatology",
     "Clip",
-    "Comparison",
     "CorrelationLocalization",
+    "Cycle",
     "DEnKF",
     "Difference",
     "Direct",
@@ -137,21 +161,18 @@ __all__ = [
     "Forecast",
     "ForecastScores",
     "Grid",
-    "GridPoint",
     "HeldOut",
     "Hindcast",
     "HindcastSeries",
     "History",
     "Hybrid",
     "IEnKF",
-    "Info",
     "Innovations",
     "Input",
     "Interpolation",
     "Interval",
     "KFactor",
     "KalmanFilter",
-    "KalmanRun",
     "Laplace",
     "Layout",
     "LeftMultiplied",
@@ -193,8 +214,9 @@ __all__ = [
     "Status",
     "Stochastic",
     "StudentT",
+    "Studies",
     "Study",
-    "Sweep",
+    "Table",
     "TransformReport",
     "Tuned",
     "TuningPolicy",
@@ -213,9 +235,10 @@ __all__ = [
     "experiments",
     "files",
     "forecast",
+    "gaspari_cohn",
     "hindcast",
     "innovations",
-    "kalman_filter",
+    "loaded_core",
     "losses",
     "models",
     "monte_carlo",

@@ -7,10 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from . import diagnostics
-from ._cycle.estimate import needed
-from ._inputs.arrays import as_count
-from .diagnostics import Cycle
-from .diagnostics._cycle import evaluate
+from ._base.inputs import as_count
+from ._filters.cycle import Cycle, needed
 
 __all__ = ["crps", "forecast_error", "innovation_nll", "rmse"]
 
@@ -21,20 +19,17 @@ def innovation_nll(cycle: Cycle) -> Float[Array, ""]:
     For a localized filter it is the sum of each observation's own negative log density,
     since the joint one would rest on the distant covariances that localization rejects.
     """
-    stats, found = cycle.innovations, cycle.estimate.log_likelihood
+    stats, found = cycle.innovations, cycle.log_likelihood
     if stats is not None:
         found = stats.marginal_log_likelihood if cycle.localized else stats.log_likelihood
     return -jnp.asarray(needed(found, "log_likelihood", "innovation_nll"))
 
 
-def rmse(cycle: Cycle) -> Float[Array, ""]:
-    """The root mean square error of the analysis mean. It needs a `Twin`."""
-    return jnp.asarray(evaluate(diagnostics.error, cycle))
-
-
-def crps(cycle: Cycle) -> Float[Array, ""]:
-    """The analysis's continuous ranked probability score. It needs a `Twin`."""
-    return jnp.asarray(evaluate(diagnostics.crps, cycle))
+# A statistic that gives one number is a loss too.
+rmse = diagnostics.error
+"""The error of the mean. It needs a `Twin`."""
+crps = diagnostics.crps
+"""The members' continuous ranked probability score. It needs a `Twin`."""
 
 
 @dataclasses.dataclass(frozen=True)

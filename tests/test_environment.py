@@ -2,7 +2,7 @@
 
 import pytest
 
-from jaxsrf._compute import compiling
+from jaxsrf._base import compiling
 from tests.support.processes import run_script
 
 

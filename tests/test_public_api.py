@@ -78,6 +78,8 @@ def test_importing_loads_no_optional_package_and_starts_no_backend():
         """
         import sys
         optional = set("matplotlib pandas xarray netCDF4 click rich scipy.spatial".split())
+        optional |= {"diffrax", "optax", "optimistix", "lineax"}
+        srf.analysis, srf.EnsembleFilter, srf.tune
         assert not optional & set(sys.modules), optional & set(sys.modules)
         jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
         assert jax.device_count() == 3

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsrf.files._atomic import atomic_path
+from jaxsrf._base.atomic import atomic_path
 
 from ..speed import report
 from .checks import CHECKS, EXACT, Finding

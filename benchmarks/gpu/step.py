@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsrf._compute import platforms
+from jaxsrf._base import platforms
 
 from ..speed import report
 from .checks import CHECKS

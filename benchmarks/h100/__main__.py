@@ -10,7 +10,7 @@ import sys
 
 import jax
 
-from jaxsrf._tables import Table
+from jaxsrf._base.descriptions import Table
 
 from . import card
 from .hlo import Launches, count_launches

@@ -9,7 +9,7 @@ import jax
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsrf._compute import platforms
+from jaxsrf._base import platforms
 
 NAME = "NVIDIA H100 80GB HBM3"
 _MEMORY = 85_049_802_752

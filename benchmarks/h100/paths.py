@@ -9,9 +9,8 @@ import jax
 import numpy as np
 
 import jaxsrf as srf
-from jaxsrf._studies.devices import as_mesh, choose_batch_size, over_devices
-from jaxsrf._studies.monte_carlo import Job, realize
-from jaxsrf._studies.plan import prepare
+from jaxsrf._drivers.batches import as_mesh, choose_batch_size, over_devices
+from jaxsrf._drivers.monte_carlo import Job, realize
 
 
 class Program(NamedTuple):
@@ -41,9 +40,10 @@ class Program(NamedTuple):
 
 def _batch(name, twin, members, realizations, series, device):
     """One batch of a study, of the size that `monte_carlo` chooses."""
-    filt, plan, layout = prepare(srf.EnsembleFilter(twin.model), twin, members)
-    job, mesh = Job(filt, plan, jax.random.key(0), {}, series), as_mesh([device])
-    size = choose_batch_size(None, realizations, job.footprint(layout), mesh)
+    job = Job.of(
+        srf.EnsembleFilter(twin.model), twin, members, jax.random.key(0), series=series
+    )
+    size = choose_batch_size(None, realizations, job.footprint(), mesh := as_mesh([device]))
     return Program(
         f"{name}, one cycle of {len(twin.times):,}, batch of {size:,}",
         lambda inputs: over_devices(realize, mesh, *inputs),

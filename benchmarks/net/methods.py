@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsrf as srf
-from jaxsrf._random.keys import Stream, fold
-from jaxsrf._random.normals import member_normals
+from jaxsrf._base.random import Stream, fold, member_normals
 
 from .cases import TIMES, Case, Shape
 from .exact import Gaussian, exact, update

@@ -4,6 +4,8 @@ Each part is a module with two functions. `measure(quick)` returns its numbers a
 arrays, and `present(numbers, report)` makes tables, figures and verdicts from those alone.
 """
 
+import equinox as eqx
+
 #: Every part takes its realizations from this one seed, which was never varied.
 SEED = 0
 
@@ -21,3 +23,8 @@ PARTS = (
     "question_initialisation",
     "question_solver",
 )
+
+
+def as_published(twin):
+    """The twin under the papers' rule for divergence, which ignores the spread."""
+    return eqx.tree_at(lambda twin: twin.divergence_spreads, twin, 0.0)

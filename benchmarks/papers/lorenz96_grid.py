@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxsrf as srf
 
-from . import SEED
+from . import SEED, as_published
 from .filters import SAKOV_OKE, STYLES
 from .report import Measured, Numbers, Report, labels_in, mean_of
 
@@ -28,8 +28,8 @@ _LONG_CYCLES, _FRESH = 8000, 8
 
 
 def measure(quick: bool) -> Numbers:
-    twin = srf.experiments.lorenz96(300 if quick else _CYCLES)
-    long = twin if quick else srf.experiments.lorenz96(_LONG_CYCLES)
+    twin = as_published(srf.experiments.lorenz96(300 if quick else _CYCLES))
+    long = twin if quick else as_published(srf.experiments.lorenz96(_LONG_CYCLES))
     search, fresh = jax.random.split(jax.random.key(SEED))
     names, sizes = (["symmetric"], SIZES[:1]) if quick else (SAKOV_OKE, SIZES)
     numbers: Numbers = {}

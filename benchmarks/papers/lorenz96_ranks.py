@@ -5,7 +5,7 @@ import numpy as np
 
 import jaxsrf as srf
 
-from . import SEED
+from . import SEED, as_published
 from .filters import SAKOV_OKE, STYLES
 from .report import Measured, Numbers, Report, labels_in, mean_of
 
@@ -22,7 +22,9 @@ _STATISTICS = {"truth": srf.diagnostics.truth_rank, "mean": srf.diagnostics.mean
 def measure(quick: bool) -> Numbers:
     # Four realizations of 5,000 scored steps make up the paper's 20,000.
     cycles, burn_in, count = (300, 100, 2) if quick else (6000, 1000, 4)
-    twin = srf.experiments.lorenz96(cycles, burn_in=burn_in, climatological=True)
+    twin = as_published(
+        srf.experiments.lorenz96(cycles, burn_in=burn_in, climatological=True)
+    )
     numbers: Numbers = {}
     for label in list(PUBLISHED)[-1:] if quick else PUBLISHED:
         name, members, inflation = label.split("/")

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxsrf as srf
 
-from . import SEED
+from . import SEED, as_published
 from .report import Numbers, Report, labels_in
 from .standard_scores import allowed, median_of
 
@@ -103,7 +103,7 @@ def measure(quick: bool) -> Numbers:
         twin = _SET_UPS[row.set_up](row.cycles)
         filt = row.make(twin.model, *twin.climatology(key))
         count = row.realizations // 4 if quick else row.realizations
-        study = srf.monte_carlo(filt, twin, row.members, count, key)
+        study = srf.monte_carlo(filt, as_published(twin), row.members, count, key)
         numbers[f"{row.label}/error"] = study.rmse
         numbers[f"{row.label}/diverged"] = study.diverged
     return numbers

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 
 import jaxsrf as srf
-from jaxsrf.diagnostics import OfCycle
 
 from . import SEED, spring
 from .filters import LIVINGS
@@ -48,9 +47,9 @@ class _FromTheSameMembers(srf.AbstractFilter):
 
 _STATISTICS = {
     "coverage": srf.diagnostics.coverage,
-    "squared error": OfCycle(lambda cycle: (cycle.estimate.mean - cycle.truth) ** 2),
-    "variance": OfCycle(lambda cycle: cycle.estimate.spread**2),
-    "bounce of mean": OfCycle(lambda cycle: spring.fast_amplitude(cycle.estimate.mean)),
+    "squared error": lambda cycle: (cycle.mean - cycle.truth) ** 2,
+    "variance": lambda cycle: cycle.spread**2,
+    "bounce of mean": lambda cycle: spring.fast_amplitude(cycle.mean),
 }
 
 

@@ -34,13 +34,11 @@ def fast_amplitude(state: Array) -> Array:
 
 STATISTICS = {
     "coverage": srf.diagnostics.coverage,
-    "squared error": lambda *cycle: srf.diagnostics.bias(*cycle) ** 2,
-    "variance": lambda prior, posterior, truth: posterior.var(axis=0, ddof=1),
-    "bounce of members": lambda _, posterior, __: jax.vmap(fast_amplitude)(
-        posterior
-    ).mean(),
-    "bounce of mean": lambda _, posterior, __: fast_amplitude(posterior.mean(axis=0)),
-    "bounce of truth": lambda prior, posterior, truth: fast_amplitude(truth),
+    "squared error": lambda cycle: srf.diagnostics.bias(cycle) ** 2,
+    "variance": lambda cycle: cycle.posterior.var(axis=0, ddof=1),
+    "bounce of members": lambda cycle: jax.vmap(fast_amplitude)(cycle.posterior).mean(),
+    "bounce of mean": lambda cycle: fast_amplitude(cycle.mean),
+    "bounce of truth": lambda cycle: fast_amplitude(cycle.truth),
 }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxsrf as srf
 
-from . import SEED
+from . import SEED, as_published
 from .report import Measured, Numbers, Report, labels_in
 
 
@@ -76,7 +76,7 @@ def measure(quick: bool) -> Numbers:
         filt = srf.EnsembleFilter(
             twin.model, _TRANSFORMS[row.name], row.inflation, localization
         )
-        study = srf.monte_carlo(filt, twin, row.members, count, key)
+        study = srf.monte_carlo(filt, as_published(twin), row.members, count, key)
         numbers[f"{row.label}/error"] = study.rmse
         numbers[f"{row.label}/diverged"] = study.diverged
     return numbers | _baselines(*((400, 2) if quick else (2000, 8)))

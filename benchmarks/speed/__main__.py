@@ -14,7 +14,7 @@ from pathlib import Path
 
 import jax
 
-from jaxsrf.files._atomic import atomic_path
+from jaxsrf._base.atomic import atomic_path
 
 from . import kernels, methods, released, report, runs, studies
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from jaxsrf._core.library import loaded_core
+from jaxsrf._base.core.library import loaded_core
 
 
 def machine():

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxsrf as srf
-from jaxsrf.files._atomic import atomic_path
+from jaxsrf._base.atomic import atomic_path
 
 MEMBERS = 10
 RING = np.arange(40)

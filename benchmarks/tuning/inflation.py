@@ -33,7 +33,7 @@ def judge(transform, members, grid):
     # Error rises and divergence falls with the factor, so the two ends bound all the rest.
     ends, fine = score([min(factors), max(factors)], 128), score(grid, 16)
     (winner,) = fine.best(max_diverged=0.1).values
-    best = score([winner], 128).points[0].study
+    best = score([winner], 128).cells[0].study
     print(f"{transform!r}, {members} members".replace("\n", ""))
     print(f"  tuned: {np.round(factors, 4).tolist()}")
     print(
@@ -41,8 +41,9 @@ def judge(transform, members, grid):
         f"{best.diverged.mean():.1%} diverge"
     )
     # A tuned factor may beat the grid's winner, and then it is the one to beat.
-    least = min(s.estimate().mean for s in [best, *(point.study for point in ends.points)])
-    for _, (factor,), study in ends.points:
+    least = min(s.estimate().mean for s in [best, *(point.study for point in ends.cells)])
+    for cell in ends.cells:
+        (factor,), study = cell.values, cell.study
         error = study.estimate().mean
         excess = error / least - 1
         print(

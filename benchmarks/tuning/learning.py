@@ -71,7 +71,7 @@ def network(output):
         ahead = cycle.ahead(10)
         return jnp.sqrt(jnp.mean((ahead.prior.mean(axis=0) - ahead.truth) ** 2))
 
-    statistics = {"forecast": srf.diagnostics.OfCycle(forecast_error)}
+    statistics = {"forecast": forecast_error}
     studies = {
         name: srf.monte_carlo(
             filt, twin, members, 8, jax.random.key(1000), statistics=statistics

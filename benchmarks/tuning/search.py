@@ -40,7 +40,7 @@ def by_grid(twin, key):
         realizations=REALIZATIONS,
         key=key,
     )
-    return grid.best().values, len(grid.points) * REALIZATIONS * CYCLES
+    return grid.best().values, len(grid.cells) * REALIZATIONS * CYCLES
 
 
 def by_gradient(twin, key, start):

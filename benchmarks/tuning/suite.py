@@ -24,8 +24,8 @@ def sensitivity(cycle):
 
 
 STATISTICS = {
-    "loss": srf.diagnostics.OfCycle(srf.losses.innovation_nll),
-    "sensitivity": srf.diagnostics.OfCycle(sensitivity),
+    "loss": srf.losses.innovation_nll,
+    "sensitivity": sensitivity,
 }
 
 
@@ -46,7 +46,7 @@ def winners(problem):
         problem.filt, split(problem.experiment)[0], where=problem.where,
         values=problem.values, members=problem.members, realizations=problem.realizations,
         key=jax.random.key(100), statistics=STATISTICS,
-    ).points  # fmt: skip
+    ).cells  # fmt: skip
 
     def best(score):
         means = [np.nan_to_num(score(point.study).mean(), nan=np.inf) for point in points]
@@ -63,7 +63,7 @@ def judged(problem, values):
         values=tuple([value] for value in values), members=problem.members,
         realizations=4 * problem.realizations, key=jax.random.key(1000),
         statistics=STATISTICS,
-    ).points[0].study  # fmt: skip
+    ).cells[0].study  # fmt: skip
 
 
 def exceeds(gaps, allowed=0.0):

@@ -3,22 +3,26 @@
 import os
 import sys
 
-from .._inputs.extras import import_extra
-from .mistakes import INTERRUPTED, MISTAKE
-from .process import configure_jax, tolerate_any_encoding, watch_for_ctrl_c
+from .process import (
+    INTERRUPTED,
+    MISTAKE,
+    configure_jax,
+    guard_output,
+    require,
+    watch_for_ctrl_c,
+)
 
 
 def main() -> None:
     """Run the command line. It owns its process, so it configures JAX."""
-    tolerate_any_encoding()
     try:
-        import_extra("click", "cli")
-        import_extra("rich", "cli")
+        require("cli", "click", "rich")
     except ModuleNotFoundError as error:
         print(f"jaxsrf: {error}", file=sys.stderr)
         sys.exit(MISTAKE)
     from .group import jaxsrf
 
+    guard_output()
     watch_for_ctrl_c()
     try:
         jaxsrf(prog_name="jaxsrf", obj=configure_jax)

@@ -14,10 +14,22 @@ import jax.numpy as jnp
 
 import jaxsrf as srf
 
-from .options import Command, json_option, section, seed_option, transform_option
+from .options import (
+    COUNT,
+    NAMES,
+    NUMBER,
+    POSITIVE,
+    Assignment,
+    Command,
+    Limits,
+    Several,
+    json_option,
+    section,
+    seed_option,
+    transform_option,
+)
 from .output import announce, progress_bar, report
-from .transforms import QUALITY_CONTROLS, find_quality_control, find_transform
-from .values import COUNT, NAMES, NUMBER, POSITIVE, Assignment, Limits, Several
+from .user_files import QUALITY_CONTROLS, find_quality_control, find_transform
 
 _HELP = """Analyse NetCDF members with a table of observations.
 
@@ -115,13 +127,12 @@ _TAPERS = {"gaspari-cohn": None, "step": jnp.ones_like}
     metavar="NAME=DEVIATION",
     help="Add white noise to a variable. Repeat it for others.",
 )
-@_large("--processes", type=COUNT, default=1, help="How many share the grid.")
 @_large(
     "--chunk-size",
     type=COUNT,
     default=2**22,
     show_default=True,
-    help="How many values, over all the members, a process holds at once.",
+    help="How many values, over all the members, it holds at once.",
 )
 def analyse(
     members: tuple[str, ...],
@@ -157,14 +168,7 @@ def analyse(
             progress=progress,
             **options,
         )
-    summary = {
-        "variables": result.variables,
-        "members": result.members,
-        "left_out": result.left_out,
-        "fates": result.observations["fate"].value_counts().to_dict(),
-        "fit": result.fit.to_dict("records"),
-    }
-    report(as_json, summary, result)
+    report(as_json, result.summary(), result)
     announce(Path(output))
 
 

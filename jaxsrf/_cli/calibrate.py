@@ -1,6 +1,7 @@
 """`jaxsrf calibrate`."""
 
 import itertools
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +13,12 @@ import numpy as np
 import jaxsrf as srf
 
 from .. import files, plots
-from .._inputs.dates import dates_of
-from .._inputs.warning import warn
-from .._observations.operators import from_error_scale
-from .._observations.record import Rows
-from .._states.ensembles import blanked, dynamic_part
-from .._states.naming import place_names
-from ..files._results import check_results_path
-from ..models._base import advance_member
-from .choices import Choices
 from .models import column_names
 from .options import (
+    COUNT,
     SOURCES,
     Command,
+    Destination,
     members_option,
     report_options,
     section,
@@ -32,8 +26,9 @@ from .options import (
     transform_option,
 )
 from .output import announce, check_destinations, figure_at, progress_bar, report
+from .records import Choices
 from .setups import Setup, load
-from .values import COUNT, Destination
+from .user_files import dynamic_part
 
 _MOST_COLUMNS, _MOST_PARAMETERS = 4, 11
 
@@ -87,15 +82,16 @@ def calibrate(
 ) -> None:
     choices = Choices(**options)
     check_destinations({"--output": output, "--plot": plot}, choices.source, choices.model)
-    if output is not None:
-        check_results_path(output)
     setup = load(choices)
     if setup.model_noise is not None:
-        warn("The model's noise is left out, since a calibration takes the model as exact.")
+        warnings.warn(
+            "The model's noise is left out, since a calibration takes the model as exact.",
+            stacklevel=1,
+        )
     filt = setup.filter(transform, None)
     with progress_bar("Calibrating"):
-        _, data, ensemble, key = setup.first_realization(filt, members, seed)
-        forward, obs, R, log_scale = _as_one_problem(setup, data, ensemble)
+        _, data, ensemble, key = setup.first_realization(members, seed)
+        forward, obs, R, log_scale = _as_one_problem(setup, data)
         fit = srf.calibrate(
             forward, ensemble, obs, R, key, iterations, filt.transform, setup.bounds,
             srf.CorrelationLocalization() if localize else None,
@@ -103,18 +99,7 @@ def calibrate(
             log_scale=log_scale, names=_names(setup, ensemble),
         )  # fmt: skip
 
-    samples = fit.samples()
-    moments = zip(fit.labels(), samples.mean(0), samples.std(0, ddof=1), strict=True)
-    summary = {
-        "members": len(samples),
-        "failed": int(fit.failed.sum()),
-        "rounds": fit.rounds,
-        "misfit": fit.misfit,
-        "converged": fit.converged,
-        "parameters": {name: {"mean": m, "spread": s} for name, m, s in moments},
-        "warnings": fit.doubts,
-    }
-    report(as_json, summary, fit)
+    report(as_json, fit.summary(), fit)
     if output is not None:
         files.save_results(output, fit, data)
         announce(output)
@@ -122,35 +107,33 @@ def calibrate(
         _save_figure(plot, fit, data)
 
 
-def _as_one_problem(setup: Setup, data: srf.Observations, ensemble: Any) -> tuple[Any, ...]:
+def _as_one_problem(setup: Setup, data: srf.Observations) -> tuple[Any, ...]:
     """The forward model, the rows end to end, their R, and which are logarithms."""
-    t0 = setup.experiment.t0
-    rows, numbers = Rows.of(data, ensemble, None, t0), jnp.arange(len(data.times))
-    times = jnp.concatenate([jnp.full(1, t0, rows.times.dtype), rows.times])
+    numbers, times = (
+        jnp.arange(len(data.times)),
+        jnp.append(setup.experiment.t0, data.times),
+    )
+    logs = data.observe.where if isinstance(data.observe, srf.LogScale) else False
 
     def step(member: Any, row: jax.Array) -> tuple[Any, jax.Array]:
         def moved(member: Any) -> Any:
-            member, ok = advance_member(
-                setup.model, member, times[row], times[row + 1], None
-            )
-            return blanked(ok, member)
+            return setup.model(member, times[row], times[row + 1], None)
 
         member = jax.lax.cond(times[row + 1] > times[row], moved, lambda x: x, member)
-        observation = rows.at(row, None)
-        return member, from_error_scale(observation.observe, observation.predict(member))
+        predicted = data.at(row).predict(member)
+        return member, jnp.where(logs, jnp.exp(jnp.where(logs, predicted, 0)), predicted)
 
-    R = np.asarray(jax.lax.map(lambda row: rows.at(row, None).R, numbers))
+    R = np.asarray(jax.lax.map(lambda row: data.at(row).R, numbers))
     if R.ndim == 3:
         deviations = np.sqrt(np.diagonal(R, axis1=1, axis2=2))
         correlations = R / deviations[:, :, None] / deviations[:, None]
-        groups = np.repeat(numbers, rows.width)
+        groups = np.repeat(numbers, data.values.shape[1])
         errors: Any = srf.BlockCovariance(deviations.ravel() ** 2, correlations, groups)
     else:
         errors = R.ravel()
     used = (numbers >= setup.experiment.burn_in)[:, None] & (
         True if data.use is None else data.use
     )
-    logs = data.observe.where if isinstance(data.observe, srf.LogScale) else False
     return (
         lambda member: jax.lax.scan(step, member, numbers)[1].ravel(),
         np.where(used, data.values, np.nan).ravel(),
@@ -162,7 +145,7 @@ def _as_one_problem(setup: Setup, data: srf.Observations, ensemble: Any) -> tupl
 def _names(setup: Setup, ensemble: Any) -> list[str]:
     """The names of the state at the start, and then of the constants."""
     size = srf.Layout.of(dynamic_part(ensemble)).size
-    places = list(place_names(ensemble))
+    places = plots.variable_names(ensemble)
     return [f"initial {name}" for name in (setup.names or places)[:size]] + places[size:]
 
 
@@ -170,8 +153,8 @@ def _save_figure(path: Path, fit: srf.Fit, data: srf.Observations) -> None:
     """A wide panel for each column, above small ones for the misfit and the parameters."""
     columns, labels = column_names(data), fit.labels()[-_MOST_PARAMETERS:]
     times, wide = np.asarray(data.times), min(len(columns), _MOST_COLUMNS)
-    if data.origin is not None and data.time_unit is not None and data.calendar is None:
-        times = dates_of(times, data.origin, data.time_unit, None)
+    if data.calendar is None and (dates := data.dates) is not None:
+        times = dates
     down = wide + -(-(1 + len(labels)) // 4)
     with figure_at(path, 11, 0.4 + 2.3 * down) as figure:
         grid = figure.add_gridspec(down, 4)

@@ -7,10 +7,9 @@ import jax
 
 import jaxsrf as srf
 
-from .options import FILTER_HELP, Command, json_option, seed_option
+from .options import FILTER_HELP, Command, Several, json_option, seed_option
 from .output import progress_bar, report
-from .transforms import find_transform
-from .values import Several
+from .user_files import find_transform
 
 _PROPERTIES = "unbiased", "square-root", "differentiable"
 
@@ -43,17 +42,7 @@ def check(filters: Sequence[str], require: Sequence[str], as_json: bool, seed: i
         for name, transform in transforms.items():
             reports[name] = srf.check_transform(transform, key=jax.random.key(seed))
             progress(len(reports), len(transforms))
-    summary = {
-        name: {
-            verdict: {
-                "holds": getattr(found, verdict),
-                "residual": residual,
-                "broken_by": case.name if (case := found.broken_by[verdict]) else None,
-            }
-            for verdict, residual in found.residuals.items()
-        }
-        for name, found in reports.items()
-    }
+    summary = {name: found.summary() for name, found in reports.items()}
     report(as_json, {"filters": summary}, *reports.values())
     failures = [
         f"{name} is not {wanted}"

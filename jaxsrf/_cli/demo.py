@@ -10,13 +10,10 @@ import numpy as np
 import jaxsrf as srf
 
 from .. import plots
-from .._tables import Table
-from . import study, tune
-from .choices import Choices
-from .options import Command, json_option, seed_option
-from .output import check_destinations, figure_at, progress_bar, report
+from .options import FIGURE, Command, json_option, seed_option
+from .output import check_destinations, figure_at, progress_bar, report, show
+from .records import Choices
 from .setups import Setup, load
-from .values import FIGURE
 
 #: The posterior means of the same model and record in posteriordb.
 _PUBLISHED = {"alpha": 0.547, "beta": 0.0277, "gamma": 0.800, "delta": 0.0241}
@@ -40,9 +37,9 @@ def demo(plot: Path | None, as_json: bool, seed: int) -> None:
     check_destinations({"--plot": plot})
     keys = jax.random.split(jax.random.key(seed), 3)
 
-    def show(heading: str, table: Any) -> None:
+    def present(heading: str, table: Any) -> None:
         if not as_json:
-            click.echo(f"{click.style(heading, bold=True)}\n{table}\n")
+            show(f"{click.style(heading, bold=True)}\n{table}\n")
 
     ring = load(Choices("lorenz96", cycles=_CYCLES))
     with progress_bar("1/3 Study") as progress:
@@ -55,23 +52,23 @@ def demo(plot: Path | None, as_json: bool, seed: int) -> None:
             series=True,
             progress=progress,
         )
-    show(
+    present(
         f"1. The ETKF on Lorenz-96, {_CYCLES:,} cycles, inflation {ring.inflation}", scores
     )
 
     with progress_bar("2/3 Tuning") as progress:
         filt = ring.filter("etkf", _OVERINFLATED)
         tuned = srf.tune(filt, ring.experiment, ring.members, keys[1], progress=progress)
-    show("2. Its inflation, tuned by gradient without seeing the truth", tuned)
+    present("2. Its inflation, tuned by gradient without seeing the truth", tuned)
 
     pelts = load(Choices("lynx-hare"))
     with progress_bar("3/3 Lynx and hare"):
         runs = _runs(pelts, keys[2])
         constants = _constants(runs)
-    show("3. Lotka–Volterra constants from the lynx and hare record", _table(constants))
+    present("3. Lotka–Volterra constants from the lynx and hare record", _table(constants))
 
     if as_json:
-        parts = {"study": study.summarize(scores), "tuning": tune.summarize(tuned)}
+        parts = {"study": scores.summary(), "tuning": tuned.summary()}
         report(True, parts | {"lynx_hare": constants})
     with figure_at(plot, 11, 6.6) as figure:
         (a, b), (c, d) = figure.subplots(2, 2)
@@ -118,7 +115,7 @@ def _constants(runs: srf.Run) -> dict[str, dict[str, float]]:
     }
 
 
-def _table(constants: dict[str, dict[str, float]]) -> Table:
+def _table(constants: dict[str, dict[str, float]]) -> srf.Table:
     rows = [
         [
             name,
@@ -129,7 +126,7 @@ def _table(constants: dict[str, dict[str, float]]) -> Table:
         ]
         for name, c in constants.items()
     ]
-    return Table(
+    return srf.Table(
         f"In 1920: the median over {_REALIZATIONS} initial ensembles of 100 members",
         ["constant", "estimate", "spread", "published", "difference"],
         rows,

@@ -8,14 +8,15 @@ from typing import Any, NoReturn
 
 import click
 
-from .._core.library import loaded_core
+import jaxsrf as srf
+
 from .analyse import analyse
 from .assimilate import assimilate
 from .calibrate import calibrate
 from .check import check
 from .demo import demo
 from .hindcast import hindcast
-from .mistakes import INTERRUPTED, describe, one_line, warnings_in_one_line
+from .process import INTERRUPTED, describe, one_line, warnings_in_one_line
 from .study import study
 from .tune import tune
 
@@ -50,7 +51,7 @@ class _Group(click.Group):
 def _print_version(context: click.Context, _option: Any, is_given: bool) -> None:
     if is_given:
         click.echo(f"jaxsrf, version {importlib.metadata.version('jaxsrf')}")
-        click.echo(f"On a CPU, analyses use {loaded_core()}.")
+        click.echo(f"On a CPU, analyses use {srf.loaded_core()}.")
         context.exit()
 
 

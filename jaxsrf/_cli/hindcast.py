@@ -11,10 +11,17 @@ import jax
 import jaxsrf as srf
 
 from .. import files, plots
-from ..files._results import check_results_path
-from .choices import Choices
 from .models import column_names
-from .options import SOURCES, Command, one_filter_options, report_options, setup_options
+from .options import (
+    COUNT,
+    SOURCES,
+    Command,
+    Destination,
+    Several,
+    one_filter_options,
+    report_options,
+    setup_options,
+)
 from .output import (
     announce,
     check_destinations,
@@ -23,8 +30,8 @@ from .output import (
     report,
     stop_if_failed,
 )
+from .records import Choices
 from .setups import load
-from .values import COUNT, Destination, Several
 
 _MOST_COLUMNS = 3  # in the figure
 _RESULTS = Destination([".csv", ".nc"])
@@ -71,18 +78,16 @@ def hindcast(
     choices = Choices(**options)
     written = {"--output": output, "--forecasts": forecasts, "--plot": plot}
     check_destinations(written, choices.source, choices.model)
-    for results in filter(None, (output, forecasts)):
-        check_results_path(results)
     setup = load(choices)
     filt, experiment = setup.filter(transform, inflation), setup.experiment
     with progress_bar("Forecasting"):
-        _, data, ensemble, key = setup.first_realization(filt, members, seed)
+        _, data, ensemble, key = setup.first_realization(members, seed)
         result = srf.hindcast(
             filt, ensemble, data, leads, experiment.t0, key, experiment.burn_in,
             series=bool(plot or forecasts),
         )  # fmt: skip
         result = jax.device_get(result)
-    report(as_json, _summary(result, data), result)
+    report(as_json, result.summary() | {"columns": column_names(data)}, result)
     for path, part in (output, result), (forecasts, result.series):
         if path is not None and part is not None:
             files.save_results(path, part, data)
@@ -90,21 +95,6 @@ def hindcast(
     if plot is not None:
         _save_figure(plot, result, data, experiment.burn_in)
     stop_if_failed(result.status, data)
-
-
-def _summary(result: srf.Hindcast, data: srf.Observations) -> dict[str, Any]:
-    return {
-        "ok": result.status.ok,
-        "status": str(result.status),
-        "leads": result.leads,
-        "columns": column_names(data),
-        "band": result.band,
-        "count": result.count,
-        **{
-            source.replace(" ", "_"): dataclasses.asdict(scores)
-            for source, scores in result.by_source.items()
-        },
-    }
 
 
 def _save_figure(

@@ -7,18 +7,88 @@ from pathlib import Path
 from typing import Any, Self, final
 
 import diffrax
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
 import jaxsrf as srf
 
-from .._states.bounds import Bound
-from ..models._field import AbstractField
-from .prior import WithConstants, scalar_prior, state_prior
-from .user_files import run_user_file
-from .user_functions import UserField, UserMap, UserObserve, takes_args
+from .user_files import UserField, UserMap, UserObserve, run_user_file, takes_args
 
+_RANGE = srf.Real | srf.Positive | srf.Interval
 _VAGUE = 10  # a random walk's prior deviation, in those of its column
+_HANGING = math.pi, 0.5
+
+
+@final
+class Normal(eqx.Module):
+    """Independent draws, normal in the space where the filter analyses them.
+
+    Under `Positive()` they are log-normal, with the centre as their median.
+    """
+
+    centre: Float[np.ndarray, "..."]
+    deviation: Float[np.ndarray, "..."]
+    bound: srf.Real | srf.Positive | srf.Interval = eqx.field(static=True)
+
+    def __call__(self, key: PRNGKeyArray) -> Array:
+        start = jnp.asarray(self.centre), jnp.asarray(self.deviation)
+        centre, deviation = jax.jvp(self.bound.unconstrain, start[:1], start[1:])
+        return self.bound.constrain(
+            centre + deviation * jax.random.normal(key, centre.shape)
+        )
+
+
+@final
+class WithConstants(eqx.Module):
+    """A draw of the state, and of each constant that is to be estimated."""
+
+    state: Callable[[PRNGKeyArray], Any]
+    constants: dict[str, Normal]
+
+    def __call__(self, key: PRNGKeyArray) -> srf.Augmented:
+        first, *keys = jax.random.split(key, 1 + len(self.constants))
+        pairs = zip(sorted(self.constants), keys, strict=True)
+        return srf.Augmented(self.state(first), {n: self.constants[n](k) for n, k in pairs})
+
+
+@final
+class Stacked(eqx.Module):
+    """A vector whose entries have different bounds."""
+
+    entries: list[Normal]
+
+    def __call__(self, key: PRNGKeyArray) -> Array:
+        keys = jax.random.split(key, len(self.entries))
+        return jnp.stack([draw(k) for draw, k in zip(self.entries, keys, strict=True)])
+
+
+def state_prior(priors: Mapping[str, Any], bounds: Any) -> Normal | Stacked:
+    """The draw of a vector, with an entry for each name, under one bound or a list."""
+    own = bounds if isinstance(bounds, list) else [bounds] * len(priors)
+    each = list(map(scalar_prior, priors, priors.values(), own))
+    if len({draw.bound for draw in each}) > 1:
+        return Stacked(each)
+    return jax.tree.map(lambda *entries: np.stack(entries), *each)
+
+
+def scalar_prior(name: str, prior: Any, bound: Any) -> Normal:
+    """The draw of one number, from a pair (centre, deviation) or a known value."""
+    try:
+        centre, deviation = map(float, (prior, 0) if np.ndim(prior) == 0 else prior)
+    except (TypeError, ValueError):
+        centre = deviation = np.nan
+    if not (np.isfinite(centre) and 0 <= deviation < np.inf):
+        raise ValueError(
+            f"{name} starts as {prior!r}, but needs a finite centre and a deviation "
+            "that is not negative, as in (1.5, 0.2)."
+        )
+    bound = bound if isinstance(bound, _RANGE) else srf.Real()  # the filter clips
+    if not np.all(bound.contains(np.array(centre))):
+        raise ValueError(f"{name} starts at {centre:g}, but by its bounds must be {bound}.")
+    return Normal(np.array(centre), np.array(deviation), bound)
 
 
 @final
@@ -111,10 +181,12 @@ class Description:
         known = {k: v for k, v in self.constants.items() if k not in self._estimated}
         return {k: float(v) if isinstance(v, int) else v for k, v in known.items()}
 
-    def _bound(self, part: str) -> Bound | None:
+    def _bound(self, part: str) -> Any:
         parts = ["state", *(self.variables or ()), *self.constants]
         bounds = self.bounds if isinstance(self.bounds, Mapping) else {part: self.bounds}
-        is_range = all(isinstance(b, Bound | None) for b in bounds.values())
+        is_range = all(
+            isinstance(b, _RANGE | srf.Clip | srf.Angle | None) for b in bounds.values()
+        )
         if not is_range or set(bounds) - set(parts):
             raise ValueError(
                 f"In {self.label}, bounds must be a range such as srf.Positive(), or a "
@@ -164,7 +236,7 @@ class Description:
         if self.model is not None:
             return self.model
         field: Callable[..., Any]
-        if isinstance(self.vector_field, AbstractField):
+        if self.label in BUILT_IN:
             if inputs:
                 raise ValueError(
                     f"--inputs needs a model file, since {self.label} has none."
@@ -175,10 +247,18 @@ class Description:
         term = diffrax.ODETerm(field)
         if self.max_step is not None:
             return srf.ODEModel(term, max_step=self.max_step, args=args)
-        controller = diffrax.PIDController(rtol=1e-6, atol=1e-9)
+        controller = diffrax.PIDController(rtol=1e-6, atol=1e-9 * self._least_size())
         return srf.ODEModel(
             term, diffrax.Tsit5(), args=args, stepsize_controller=controller
         )
+
+    def _least_size(self) -> float:
+        """That of the smallest variable at the start, which sets the solver's unit."""
+        keys = jax.random.split(jax.random.key(0), 8)
+        drawn = jax.vmap(self.build_initial())(keys)
+        states = jax.tree.leaves(drawn.state if isinstance(drawn, srf.Augmented) else drawn)
+        sizes = np.concatenate([np.abs(np.asarray(x)).mean(axis=0).ravel() for x in states])
+        return float(sizes[sizes > 0].min()) if (sizes > 0).any() else 1.0
 
     def build_observe(self) -> Any:
         """The file's own operator, as a function of one member."""
@@ -216,7 +296,6 @@ def _built_in(
     return describe
 
 
-_HANGING = math.pi, 0.5
 #: The priors are each model's climate, or a state of typical size.
 BUILT_IN: dict[str, Callable[[srf.Observations], Description]] = {
     "random-walk": _random_walk,

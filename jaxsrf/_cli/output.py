@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,11 @@ from rich import console, progress
 
 import jaxsrf as srf
 
-from .._inputs.extras import import_extra
-from ..files._atomic import atomic_path
+from .. import files
+from .process import require
 
-_JSON_VERSION = 1
+_JSON_VERSION = 2
+_RESULTS = "jaxsrf.results"
 
 
 @contextlib.contextmanager
@@ -44,9 +46,22 @@ def report(as_json: bool, summary: Mapping[str, Any], *tables: Any) -> None:
     """Print a command's result on standard output."""
     if as_json:
         whole = {"format_version": _JSON_VERSION, **summary}
-        click.echo(json.dumps(_plain(whole), indent=2, allow_nan=False))
+        show(json.dumps(_plain(whole), indent=2, allow_nan=False))
     else:
-        click.echo("\n\n".join(map(str, tables)))
+        show("\n\n".join(map(str, tables)))
+
+
+def show(text: str) -> None:
+    """Print on standard output, which `results_apart` keeps for results."""
+    click.echo(text, click.get_current_context().meta.get(_RESULTS))
+
+
+@contextlib.contextmanager
+def results_apart(context: click.Context) -> Iterator[None]:
+    """Send whatever users' code prints to standard error."""
+    context.meta[_RESULTS] = sys.stdout
+    with contextlib.redirect_stdout(sys.stderr):
+        yield
 
 
 def stop_if_failed(status: srf.Status, data: srf.Observations) -> None:
@@ -78,18 +93,20 @@ def check_destinations(written: Mapping[str, Path | None], *read: str | None) ->
                 f"{option} would overwrite {path}, which is {taken[path.resolve()]}."
             )
         taken[path.resolve()] = f"also given as {option}"
-    if written.get("--plot") is not None:
-        import_extra("matplotlib", "cli")
+        if option == "--plot":
+            require("cli", "matplotlib")
+        elif option != "--checkpoint":
+            require("files", "xarray", *["netCDF4"] * (path.suffix.lower() != ".csv"))
 
 
 @contextlib.contextmanager
 def figure_at(path: Path, width: float, height: float) -> Iterator[Any]:
     """A figure that is saved, whole or not at all, when the block ends."""
-    figure = import_extra("matplotlib.figure", "cli").Figure(
-        (width, height), dpi=130, layout="constrained"
-    )
+    from matplotlib.figure import Figure  # slow to import
+
+    figure = Figure((width, height), dpi=130, layout="constrained")
     yield figure
-    with atomic_path(path) as temporary:
+    with files.atomic_path(path) as temporary:
         figure.savefig(temporary, format=path.suffix[1:].lower())
     announce(path)
 

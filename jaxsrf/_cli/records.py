@@ -1,10 +1,11 @@
 """Read the record that SOURCE names, and join its columns to the model's variables."""
 
+import dataclasses
 import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, final
 
 import click
 import numpy as np
@@ -12,10 +13,58 @@ import numpy as np
 import jaxsrf as srf
 
 from .. import files
-from ..files._columns import folded
-from .choices import Choices
 from .models import Description, column_names, listed
-from .values import name_or_position
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Choices:
+    """The values of `setup_options`."""
+
+    source: str
+    cycles: int | None = None
+    rotate: bool = False
+    half_width: float | None = None
+    model_noise: Sequence[float] | None = None
+    quality_control: str | None = None
+    constant_inflation: float | None = None
+    # The rest describe a record and its model.
+    model: str | None = None
+    deviation: Sequence[float] | None = None
+    variance: Sequence[float] | None = None
+    relative_deviation: Sequence[float] | None = None
+    inputs: Sequence[str] | None = None
+    withhold: Sequence[str] | None = None
+    log_scale: bool = False
+    time: Sequence[str] | None = None
+    columns: Sequence[str] | None = None
+    time_unit: str | None = None
+    fill_value: Sequence[str] | None = None
+    decimal: str | None = None
+    day_first: bool | None = None
+    sort: bool = False
+    header: int | None = None
+    encoding: str | None = None
+    date_format: str | None = None
+    time_zone: str | int | None = None
+    sheet: str | int | None = None
+    variable: str | int | None = None
+    burn_in: int | None = None
+    observe: Sequence[str] | None = None
+    initial: Sequence[tuple[str, Any]] = ()
+    constant: Sequence[tuple[str, Any]] = ()
+    max_step: float | None = None
+
+    def refuse_record_options(self) -> None:
+        """Raise if an option would be ignored, since SOURCE is no record."""
+        fields = dataclasses.fields(self)
+        for field in fields[[field.name for field in fields].index("model") :]:
+            if getattr(self, field.name) != field.default:
+                raise ValueError(
+                    f"--{field.name.replace('_', '-')} describes a record file, but "
+                    f"{self.source} is a whole experiment."
+                )
+
 
 # The reader's advice names its keywords, which are options here.
 _AS_OPTIONS: dict[str, Any] = {
@@ -175,5 +224,16 @@ def _operator(
 
 def _alike(column: str, variables: Sequence[str]) -> list[int]:
     """The variables of this name, in any letter case and without a unit in brackets."""
-    bare = folded(re.sub(r"\s+[(\[].*[)\]]$", "", column))
-    return [i for i, name in enumerate(variables) if folded(name) in (bare, folded(column))]
+    bare = _folded(re.sub(r"\s+[(\[].*[)\]]$", "", column))
+    return [
+        i for i, name in enumerate(variables) if _folded(name) in (bare, _folded(column))
+    ]
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.casefold().split())
+
+
+def name_or_position(text: str) -> str | int:
+    """A column's name, or its position if it is written as a whole number."""
+    return int(text) if re.fullmatch(r"0|-?[1-9]\d*", str(text)) else text

@@ -12,15 +12,9 @@ import numpy as np
 
 import jaxsrf as srf
 
-from .._observations.operators import without_scale
-from .._random.keys import Stream, fold
-from .._states.ensembles import dynamic_part
-from .._studies.plan import prepare
-from .choices import Choices
 from .models import find_model
-from .records import as_observed_by, read_record
-from .transforms import find_quality_control, find_transform
-from .user_files import run_user_file
+from .records import Choices, as_observed_by, read_record
+from .user_files import dynamic_part, find_quality_control, find_transform, run_user_file
 
 
 @final
@@ -66,16 +60,9 @@ class Setup:
             )
         return srf.Augmented(inflation, self.choices.constant_inflation)
 
-    def first_realization(
-        self, filt: srf.EnsembleFilter, members: int | None, seed: int
-    ) -> tuple[Any, srf.Observations, Any, Any]:
+    def first_realization(self, members: int | None, seed: int) -> srf.Simulation:
         """The truth, record, members and key that a study of this seed starts with."""
-        experiment, members = self.experiment, members or self.members
-        if isinstance(experiment, srf.Twin):
-            return experiment.simulate(jax.random.key(seed), members)
-        plan, key = prepare(filt, experiment, members)[1], fold(jax.random.key(seed), 0)
-        ensemble = jax.jit(lambda key: plan.feed.rows.draw(key, None)[1])(key)
-        return None, experiment.data, ensemble, fold(key, Stream.FILTER)
+        return self.experiment.simulate(jax.random.key(seed), members or self.members)
 
     def _on_ring(self) -> srf.Localization:
         if not self.is_ring:
@@ -87,7 +74,8 @@ class Setup:
         member = eqx.filter_eval_shape(experiment.initial, jax.random.key(0))
         points = np.arange(dynamic_part(member).size)
         source = experiment.data if isinstance(experiment, srf.Record) else experiment
-        seen = without_scale(source.observe)
+        is_scaled = isinstance(source.observe, srf.LogScale | srf.Angular)
+        seen = source.observe.observe if is_scaled else source.observe
         return srf.Localization(
             points,
             points if seen is None else seen,

@@ -1,6 +1,8 @@
 """`jaxsrf study`."""
 
-from collections.abc import Sequence
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +13,77 @@ import numpy as np
 import jaxsrf as srf
 
 from .. import files, plots
-from .._states.ensembles import dynamic_part
-from .choices import Choices
-from .methods import METHODS, Methods
 from .options import (
+    COUNT,
     FILTER_HELP,
+    MEMBERS,
+    NAMES,
+    POSITIVE,
+    POSITIVES,
     SOURCES,
     Command,
+    Destination,
+    Several,
     filter_option,
     report_options,
     setup_options,
 )
 from .output import check_destinations, figure_at, progress_bar, report
+from .records import Choices
 from .setups import Setup, load
-from .values import COUNT, MEMBERS, NAMES, POSITIVE, POSITIVES, Destination, Several
+from .user_files import dynamic_part
+
+# mypy takes an `AbstractVar` for a field, and so misjudges the order of Var3D's.
+# mypy: disable-error-code="call-arg, arg-type"
+
+
+@dataclasses.dataclass(frozen=True)
+class Methods:
+    """Makes them for one set-up, from the options that they share."""
+
+    setup: Setup
+    key: Any
+    scale: float
+    jitter: float
+    lag: int
+
+    @functools.cached_property
+    def climate(self) -> tuple[Any, Any]:
+        """The truth's mean and covariance."""
+        if not isinstance(self.setup.experiment, srf.Twin):
+            raise ValueError(
+                f"{self.setup.choices.source} is a record, but a static covariance comes "
+                "from a twin's free run. In Python, pass a B of your own."
+            )
+        return self.setup.experiment.climatology(self.key)
+
+    def filter(self, name: str, inflation: float) -> srf.AbstractFilter:
+        """The method of this name, or the ensemble filter with this transform."""
+        if name.lower() not in METHODS:
+            return self.setup.filter(name, inflation)
+        return METHODS[name.lower()](self, self.setup.filter("etkf", inflation))
+
+
+def _kalman(methods: Methods, plain: Any) -> srf.AbstractFilter:
+    noise = plain.model_noise
+    if not isinstance(noise, srf.SampledNoise | srf.SquareRootNoise | None):
+        raise ValueError(f"kalman needs a variance of model noise, but has {noise!r}.")
+    return srf.KalmanFilter(plain.model, noise and noise.variance, plain.inflation.factor)
+
+
+#: Each is made from the options, and from the ETKF that they describe.
+METHODS: dict[str, Callable[[Methods, Any], srf.AbstractFilter]] = {
+    "climatology": lambda m, f: srf.Climatology(*m.climate),
+    "optimal-interpolation": lambda m, f: srf.OptimalInterpolation(*m.climate),
+    "3d-var": lambda m, f: srf.Var3D(f.model, m.climate[1], m.scale),
+    "4d-var": lambda m, f: srf.Var4D(f.model, m.climate[1], m.scale, m.lag),
+    "kalman": _kalman,
+    "particle": lambda m, f: srf.ParticleFilter(f.model, f.model_noise, jitter=m.jitter),
+    "ienkf": lambda m, f: dataclasses.replace(f, iterate=srf.IEnKF(lag=m.lag)),
+    "hybrid": lambda m, f: dataclasses.replace(
+        f, hybrid=srf.Hybrid(m.climate[1], scale=m.scale)
+    ),
+}
 
 _HELP = f"""Score a filter over many realizations, sweep it, or compare several.
 
@@ -56,7 +115,7 @@ Examples:
 @click.option(
     "--checkpoint",
     type=Destination(),
-    help="Keep a study's or benchmark's progress here, and resume from it.",
+    help="Keep the progress here, and resume from it.",
 )
 @click.option("--tune", is_flag=True, help="Tune each filter at each size first.")
 @report_options
@@ -89,7 +148,11 @@ Examples:
     help="The share of the climate's covariance in 3d-var, 4d-var and hybrid.",
 )
 @filter_option(
-    "--jitter", type=POSITIVE, default=1.0, show_default=True, help="That of particle."
+    "--jitter",
+    type=POSITIVE,
+    default=1.0,
+    show_default=True,
+    help="The particle filter's resampling jitter.",
 )
 @filter_option(
     "--lag",
@@ -121,39 +184,39 @@ def study(
     setup = load(choices)
     sizes, factors = members or [setup.members], inflation or [setup.inflation]
     shared = {"realizations": realizations, "key": jax.random.key(seed)}
-    is_other = any(name.lower() in METHODS for name in filters)
-    if tune or is_other or min(len(filters), len(sizes)) > 1:
-        methods = Methods(setup, shared["key"], scale, jitter, lag)
-        made = {name: methods.filter(name, x) for name, x in _paired(filters, factors)}
-        shared |= {"members": sizes, "tune": tune, "checkpoint": checkpoint}
-        return _benchmark(setup, made, shared, as_json, plot)
-    is_single = len(filters) == len(sizes) == len(factors) == 1
-    if checkpoint is not None and not is_single:
-        raise ValueError(
-            "--checkpoint keeps a study or a benchmark, and not a sweep or a comparison."
-        )
-    if is_single:
+    is_table = tune or any(name.lower() in METHODS for name in filters)
+    if not is_table and len(filters) == len(sizes) == len(factors) == 1:
         filt = setup.filter(filters[0], factors[0])
-        _single(setup, filt, sizes[0], shared, checkpoint, as_json, plot)
-    elif len(filters) == 1:
-        _sweep(setup, filters[0], sizes, factors, shared, as_json, plot)
+        return _single(setup, filt, sizes[0], shared, checkpoint, as_json, plot)
+    with progress_bar("Studies") as progress:
+        grid: dict[str, Any] = shared | {"members": sizes, "checkpoint": checkpoint}
+        if is_table or len(filters) > 1:
+            methods = Methods(setup, shared["key"], scale, jitter, lag)
+            made = {name: methods.filter(name, x) for name, x in _paired(filters, factors)}
+            experiments = {Path(choices.source).name: setup.experiment}
+            result = srf.benchmark(made, experiments, tune=tune, progress=progress, **grid)
+        else:
+            result = srf.sweep(
+                setup.filter(filters[0], factors[0]), setup.experiment,
+                values=list(factors), where=_state_inflation, progress=progress, **grid,
+            )  # fmt: skip
+    if not is_table and len(filters) > 1 == len(sizes):
+        result = srf.compare({str(cell.filter): cell.study for cell in result.cells})
+    report(as_json, result.summary(), result)
+    if plot is not None:
+        _save_figure(plot, result)
+
+
+def _save_figure(path: Path, result: srf.Studies) -> None:
+    if result.names:
+        with figure_at(path, 8, min(1.8 + 0.6 * len(result.axes["members"]), 7)) as figure:
+            plots.sweep(result, ax=figure.subplots())
+    elif result.baseline is not None:
+        with figure_at(path, 8, 1.2 + 0.6 * len(result.cells)) as figure:
+            plots.comparison(result, ax=figure.subplots())
     else:
-        _compare(setup, filters, sizes[0], factors, shared, as_json, plot)
-
-
-def summarize(study: srf.Study) -> dict[str, Any]:
-    """A study for JSON. Its scores leave out the realizations that diverged."""
-    scores = {}
-    for name, samples in study._scores().items():
-        kept = samples[~study.diverged]
-        median = np.median(kept, axis=0) if len(kept) else None
-        scores[name] = study.estimate(name)._asdict() | {"median": median}
-    return {
-        "members": study.members,
-        "realizations": len(study.diverged),
-        "diverged": study.diverged.sum(),
-        "scores": scores,
-    }
+        with figure_at(path, 6.5, 1.4 + 0.3 * len(result.cells)) as figure:
+            plots.benchmark(result, ax=[figure.subplots()])
 
 
 def _single(
@@ -173,32 +236,10 @@ def _single(
             result = files.resumable_study(
                 checkpoint, filt, setup.experiment, progress=progress, **settings
             )
-    report(as_json, summarize(result), result)
+    report(as_json, result.summary(), result)
     if plot is not None:
         with figure_at(plot, 8, 3.6) as figure:
             plots.error_and_spread(result, ax=figure.subplots())
-
-
-def _sweep(
-    setup: Setup,
-    transform: str,
-    sizes: Sequence[int],
-    factors: Sequence[float],
-    shared: dict[str, Any],
-    as_json: bool,
-    plot: Path | None,
-) -> None:
-    filt = setup.filter(transform, factors[0])
-    with progress_bar("Sweep") as progress:
-        result = srf.sweep(
-            filt, setup.experiment, values=list(factors), members=sizes,
-            where=_state_inflation, progress=progress, **shared,
-        )  # fmt: skip
-    points = [{"inflation": p.values[0], **summarize(p.study)} for p in result.points]
-    report(as_json, {"points": points}, result)
-    if plot is not None:
-        with figure_at(plot, 8, min(1.8 + 0.6 * len(sizes), 7)) as figure:
-            plots.sweep(result, ax=figure.subplots())
 
 
 def _state_inflation(filt: srf.EnsembleFilter) -> Any:
@@ -213,57 +254,3 @@ def _paired(names: Sequence[str], factors: Sequence[float]) -> list[tuple[str, f
             f"each of the {count} filters."
         )
     return list(zip(names, np.broadcast_to(factors, count).tolist(), strict=True))
-
-
-def _benchmark(
-    setup: Setup,
-    filters: dict[str, Any],
-    shared: dict[str, Any],
-    as_json: bool,
-    plot: Path | None,
-) -> None:
-    experiments = {Path(setup.choices.source).name: setup.experiment}
-    with progress_bar("Benchmark") as progress:
-        result = srf.benchmark(filters, experiments, progress=progress, **shared)
-    cells = [
-        summarize(cell.study)
-        | {"filter": cell.filter, "members": cell.members, "tuned": cell.tuned}
-        | {"improved": cell.improved, "finite": cell.estimate()._asdict()}
-        for cell in result.cells
-    ]
-    report(as_json, {"cells": cells}, result)
-    if plot is not None:
-        with figure_at(plot, 6.5, 1.4 + 0.3 * len(cells)) as figure:
-            plots.benchmark(result, ax=[figure.subplots()])
-
-
-def _compare(
-    setup: Setup,
-    transforms: Sequence[str],
-    members: int,
-    factors: Sequence[float],
-    shared: dict[str, Any],
-    as_json: bool,
-    plot: Path | None,
-) -> None:
-    filters = {name: setup.filter(name, x) for name, x in _paired(transforms, factors)}
-    studies = {}
-    for name, filt in filters.items():
-        with progress_bar(name) as progress:
-            studies[name] = srf.monte_carlo(
-                filt, setup.experiment, members, progress=progress, **shared
-            )
-    result = srf.compare(studies)
-    summary = {
-        "baseline": result.baseline,
-        "score": result.score,
-        "studies": {name: summarize(each) for name, each in studies.items()},
-        "differences": {
-            name: estimate._asdict() | {"pairs": pairs}
-            for name, (estimate, pairs) in result.differences.items()
-        },
-    }
-    report(as_json, summary, result)
-    if plot is not None:
-        with figure_at(plot, 8, 1.2 + 0.6 * len(filters)) as figure:
-            plots.comparison(result, ax=figure.subplots())

@@ -6,19 +6,24 @@ from pathlib import Path
 from typing import Any
 
 import click
+import equinox as eqx
 import jax
 
 import jaxsrf as srf
 
 from .. import plots
-from .._parameters.leaves import describe_leaves
-from .._parameters.picking import pick_leaves
-from .._tuning.result import Tuned
-from .choices import Choices
-from .options import SOURCES, Command, one_filter_options, report_options, setup_options
+from .options import (
+    COUNT,
+    NAMES,
+    SOURCES,
+    Command,
+    one_filter_options,
+    report_options,
+    setup_options,
+)
 from .output import check_destinations, figure_at, progress_bar, report
+from .records import Choices
 from .setups import load
-from .values import COUNT, NAMES
 
 _LOSSES = {
     "likelihood": srf.losses.innovation_nll,
@@ -91,7 +96,7 @@ def tune(
             where=where, loss=_LOSSES[loss], steps=steps, holdout=holdout,
             progress=progress,
         )  # fmt: skip
-    report(as_json, summarize(tuned), tuned)
+    report(as_json, tuned.summary(), tuned)
     if plot is not None:
         panels = [*tuned.history.values, "loss"]
         with figure_at(plot, 8, 0.6 + 2 * len(panels)) as figure:
@@ -101,25 +106,15 @@ def tune(
                 plots.tuning_history(tuned, leaf, ax=ax).label_outer()
 
 
-def summarize(tuned: Tuned) -> dict[str, Any]:
-    """A tuning for JSON."""
-    return {
-        "improved": tuned.improved,
-        "start": tuned.start,
-        "values": tuned.values,
-        "before": tuned.before._asdict(),
-        "after": tuned.after._asdict(),
-        "history": tuned.history._asdict(),
-        "notes": tuned.notes,
-        "confidence": tuned.confidence,
-        "method": tuned.method,
-    }
-
-
 def _where(filt: srf.EnsembleFilter, parameters: Sequence[str]) -> Callable[[Any], Any]:
     """Picks the leaves whose paths hold these words."""
-    leaves, positions = describe_leaves(filt), []
-    paths = {i: leaves[i].name for i in pick_leaves(filt, lambda f: f)}
+    leaves, picked = jax.tree.leaves_with_path(filt), []
+    paths = {
+        i: path
+        for i, (steps, leaf) in enumerate(leaves)
+        if "._" not in (path := jax.tree_util.keystr(steps).lstrip("."))
+        and (isinstance(leaf, float) or eqx.is_inexact_array(leaf))
+    }
     for name in parameters:
         word = name.replace("-", "_")
         found = [
@@ -130,5 +125,5 @@ def _where(filt: srf.EnsembleFilter, parameters: Sequence[str]) -> Callable[[Any
                 f"The filter has no {name!r} to tune. It has {', '.join(paths.values())}. "
                 "--model-noise and --half-width add theirs."
             )
-        positions += found
-    return lambda f: [jax.tree.leaves(f)[i] for i in positions]
+        picked.append(found)
+    return lambda f: [{i: jax.tree.leaves(f)[i] for i in found} for found in picked]

@@ -1,1 +1,1 @@
-"""The built-in filters, written on the public interface."""
+"""The interface of a filter, the one scan that cycles any, and the built-in filters."""

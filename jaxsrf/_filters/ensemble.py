@@ -9,61 +9,47 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._compute.loops import select
-from .._cycle.estimate import StateEstimate
-from .._cycle.filter import AbstractFilter
-from .._cycle.state import Cause, EnsembleBelief, Failure
-from .._inflation.base import AbstractInflation
-from .._inflation.inflater import like_inflation, schemes
-from .._inflation.multiplicative import Multiplicative
-from .._inputs.arrays import concrete
-from .._inputs.warning import warn
-from .._kernel.iteration import AbstractIteration
-from .._kernel.localization import AbstractLocalization, check_localization
-from .._model_noise import AbstractModelNoise, SampledNoise
-from .._observations.observation import Observation
-from .._parameters.leaves import check_part, is_numbers, tunable
-from .._parameters.ranges import Variance
-from .._quality_control import AbstractQualityControl
-from .._random.keys import Stream, fold, member_keys
-from .._states.bounds import (
-    Angle,
-    check_is_bounds,
-    check_within_bounds,
-    has_bounds,
-    map_bounds,
-    nearest,
-    period_of,
-)
-from .._states.ensembles import (
-    Augmented,
+from .._base.bounds import check_is_bounds, check_within_bounds
+from .._base.compiling import standard_promotion
+from .._base.ensembles import (
     Ensemble,
-    State,
     as_arrays,
-    dynamic_part,
     is_sound,
     masked_variables,
     member_count,
     repeated,
 )
-from .._states.place import Place
-from .._states.space import Space
-from .._states.view import View, in_view
-from .._transforms.base import AbstractTransform, check_is_transform
-from .._transforms.etkf import ETKF
-from ..models._base import Model, advance_member
-from ..models._input import inputs_of
-from ..models._mistakes import as_model, check_is_model
-from ..models._sde import SDEModel
-from .assimilation import assimilate
-from .backward import backward_pass
-from .hybrid import Hybrid
+from .._base.inputs import concrete
+from .._base.loops import select
+from .._base.model import Model, advance_member, as_model, check_is_model, is_random
+from .._base.parameters import check_part, is_numbers, tunable
+from .._base.random import Stream, fold, member_keys
+from .._base.ranges import Variance
+from .._base.space import Space, View, as_members, in_view
+from .._base.status import Cause, Failure, Place
+from .._kernel.interfaces import (
+    AbstractInflation,
+    AbstractLocalization,
+    AbstractQualityControl,
+    check_localization,
+)
+from .._kernel.iteration import AbstractIteration
+from .._kernel.step import Carries, Method, prepare, schemes
+from .._kernel.transforms.base import AbstractTransform, check_is_transform
+from .._kernel.transforms.etkf import ETKF
+from .._observations.observation import Observation
+from .._parts.hybrid import Hybrid
+from .._parts.inflation import Multiplicative
+from .._parts.model_noise import AbstractModelNoise, SampledNoise
+from .cycle import Cycle, StateEstimate
+from .filter import AbstractFilter, cast_for, refuse_smoothing
+from .state import EnsembleBelief, FilterState
 from .window import assimilate_in_window, opened, slid
 
 
 @final
 class EnsembleFilter(AbstractFilter):
-    """A model, a transform, and what keeps them honest.
+    """A model, a transform, and parts such as inflation and localization.
 
     Args:
         model: `(state, t0, t1, key) -> state` on one member, such as an `ODEModel`. With
@@ -160,11 +146,7 @@ class EnsembleFilter(AbstractFilter):
             )
         if self._lag > 1 and self.model is None:
             raise ValueError(f"iterate has a lag of {self._lag}, which needs a model.")
-        if self._lag and (
-            self.model_noise is not None
-            or isinstance(self.model, SDEModel)
-            or any(x.relative_deviation is not None for x in inputs_of(self.model))
-        ):
+        if self._lag and (self.model_noise is not None or is_random(self.model)):
             raise ValueError(
                 f"{type(self.iterate).__name__} would take model noise for a response to "
                 "the starting state, so it needs a deterministic model. Use Additive "
@@ -175,23 +157,20 @@ class EnsembleFilter(AbstractFilter):
     def _lag(self) -> int:
         return 0 if self.iterate is None else self.iterate.forecasts
 
+    @property
+    def _method(self) -> Method:
+        return Method(*(getattr(self, name) for name in Method._fields))
+
     def start(self, ensemble: Ensemble, key: Any) -> EnsembleBelief:
-        space = Space.of(ensemble, self.view, self.bounds)
-        parts = self.model_noise, self.iterate, self.localization, *schemes(self.inflation)
-        noise, iteration, localization, *inflation = (
-            part and part.start(space.flatten(ensemble), space.layout, fold(key, i))
-            for i, part in enumerate(parts)
-        )
-        carries = (
-            like_inflation(self.inflation, inflation),
+        space, noise = Space.of(ensemble, self.view, self.bounds), self.model_noise
+        matrix = space.flatten(ensemble)
+        belief = EnsembleBelief(
             None,
-            noise,
-            iteration,
-            localization,
+            **self._method.start(matrix, space.layout, key)._asdict(),
+            model_noise=noise and noise.start(matrix, space.layout, fold(key, 0)),
+            place=Place.unknown(),
         )
-        return self.with_ensemble(
-            EnsembleBelief(None, *carries, place=Place.unknown()), ensemble, key
-        )
+        return self.with_ensemble(belief, ensemble, key)
 
     def with_ensemble(
         self, belief: EnsembleBelief, ensemble: Ensemble, key: Any
@@ -204,20 +183,12 @@ class EnsembleFilter(AbstractFilter):
         window = opened(belief.ensemble, self._lag) if self._lag > 1 else None
         return dataclasses.replace(belief, window=window)
 
-    def split_key(self, key: Any, forecasts: Array) -> tuple[Any, Any]:
-        return (
-            fold(key, Stream.MODEL, forecasts),
-            fold(key, Stream.MODEL_NOISE, forecasts),
-        ), key
-
     def predict(
         self, belief: EnsembleBelief, t0: Array, t1: Array, key: Any
     ) -> EnsembleBelief:
         if (model := self.model) is None:
             return belief
-        model_key, noise_key = (
-            key if isinstance(key, tuple) else self.split_key(key, jnp.int32(0))[0]
-        )
+        model_key, noise_key = fold(key, Stream.MODEL), fold(key, Stream.MODEL_NOISE)
         space, carry = Space.of(belief.ensemble, self.view, self.bounds), belief.model_noise
         masked = jnp.isnan(space.flatten(belief.ensemble)[0])
         ensemble, solved = jax.vmap(
@@ -232,23 +203,71 @@ class EnsembleFilter(AbstractFilter):
             # A member that has failed is left as it is, to show where.
             ensemble = select(is_sound(matrix, masked), noisy, ensemble)
         belief = belief.requiring(solved.all(), Cause.SOLVER, Place(solved.argmin()))
-        window = belief.window and slid(self, belief.window, t0, t1)
+        window = belief.window and slid(model, space, belief.window, t0, t1)
         belief = dataclasses.replace(belief, model_noise=carry, window=window)
         return _holding(belief, space, ensemble, masked, Cause.FORECAST)
 
     def update(
         self, belief: EnsembleBelief, observation: Observation, key: Any
     ) -> tuple[EnsembleBelief, StateEstimate]:
-        analyse = assimilate if belief.window is None else assimilate_in_window
-        return analyse(self, belief, observation, key)
+        space = Space.of(belief.ensemble, self.view, self.bounds)
+        if belief.window is None:
+            return self._analyse(space, belief, observation, key)
+        analyse = functools.partial(self._analyse, space, key=key)
+        return assimilate_in_window(self.model, space, analyse, belief, observation)
+
+    def _analyse(
+        self, space: Space, belief: EnsembleBelief, observation: Observation, key: Any
+    ) -> tuple[EnsembleBelief, StateEstimate]:
+        """Under an iteration through the model, the belief is not yet forecast."""
+
+        def forecast(ensemble: Ensemble) -> tuple[Ensemble, Failure]:
+            moved = observation.forecast(dataclasses.replace(belief, ensemble=ensemble))
+            return moved.ensemble, moved.failure
+
+        carries = Carries(*(getattr(belief, name) for name in Carries._fields))
+        step = prepare(
+            self._method, space, belief.ensemble, observation, carries, key, forecast
+        )
+        earlier = jax.tree.map(lambda x: x[1:], belief.earlier)
+        stacks = [] if earlier is None else [jax.vmap(space.flatten, out_axes=2)(earlier)]
+        (analysed, *stacks), failure = step.apply(*stacks)
+        posterior, later = forecast(space.unflatten(analysed, belief.ensemble))
+        failure = failure.unless(~later.failed, later.cause, later.place)
+        inflated, carries = step.inflate(
+            space.flatten(step.prior), space.flatten(posterior)
+        )
+        failure = step.inflater.checked(failure, space.flatten(posterior), inflated)
+        if stacks:
+            smoothed = jax.vmap(space.unflatten, (2, 0))(stacks[0], earlier)
+            earlier = jax.tree.map(
+                lambda x, y: jnp.concatenate([x, y[None]]), smoothed, posterior
+            )
+        following = dataclasses.replace(
+            belief, ensemble=space.unflatten(inflated, posterior), earlier=earlier,
+            cause=failure.cause, place=failure.place, **carries._asdict(),
+        )  # fmt: skip
+        return following, self._estimate(
+            posterior,
+            log_likelihood=step.innovations.log_likelihood,
+            prior=step.prior,
+            innovations=step.innovations,
+            obs_weight=step.obs_weight,
+            backward=step.solution.weights
+            if step.solution and not self.localization
+            else None,
+        )
+
+    def _estimate(self, ensemble: Ensemble, **fields: Any) -> StateEstimate:
+        return StateEstimate.of(ensemble, self.view, bounds=self.bounds, **fields)
 
     def summarize(self, belief: EnsembleBelief) -> StateEstimate:
-        return StateEstimate.of(belief.ensemble, self.view)
+        return self._estimate(belief.ensemble)
 
     def failure(
         self, belief: EnsembleBelief, observation: Any = None, estimate: Any = None
     ) -> Failure:
-        return Failure(belief.cause != 0, belief.cause, belief.place)
+        return belief.failure
 
     def default_parameters(self) -> Any:
         if self.hybrid is None:
@@ -261,20 +280,7 @@ class EnsembleFilter(AbstractFilter):
                 f"R_scale has {len(self.R_scale)} entries, but there are "
                 f"{len(observation.values)} observations."
             )
-        error = observation.error.scaled(self.R_scale)
-        return dataclasses.replace(observation, error=error).under(self.bounds)
-
-    def aligned(self, truth: State, mean: State) -> State:
-        if not has_bounds(self.bounds, Angle):
-            return truth
-        periods = map_bounds(
-            self.bounds, repeated(mean, 1), lambda b, x: jnp.full_like(x, period_of(b))
-        )
-        turned = jax.tree.map(
-            lambda x, period, target: nearest(x, period[0], target),
-            *map(dynamic_part, (truth, periods, mean)),
-        )
-        return truth._replace(state=turned) if isinstance(truth, Augmented) else turned
+        return observation.scaled(self.R_scale).under(self.bounds)
 
     def for_observations(self, belief: EnsembleBelief, count: int) -> EnsembleBelief:
         if not isinstance(belief, EnsembleBelief):
@@ -295,70 +301,59 @@ class EnsembleFilter(AbstractFilter):
         fits = shapes(carry) == shapes(belief.quality_control)
         return belief if fits else dataclasses.replace(belief, quality_control=carry)
 
-    def check_ensemble(self, ensemble: Ensemble) -> None:
-        check_within_bounds(self.bounds, in_view(self.view, ensemble))
-        if self.model_noise is not None:
-            space = Space.of(ensemble, self.view, self.bounds)
-            if (known := concrete(space.flatten(ensemble))) is not None:
-                self.model_noise.check_ensemble(known, space.layout)
+    def init(
+        self, ensemble: Ensemble, t0: Any, key: Any = None, *, observations: int = 0
+    ) -> FilterState:
+        return super().init(self._checked(ensemble), t0, key, observations=observations)
 
-    def check_record(self, observe: Any, values: Any, cycles: int) -> None:
-        if self.localization is not None:
-            self.localization.check_record(observe, values, cycles)
+    def assimilate(
+        self,
+        state: FilterState,
+        obs: Any,
+        R: Any,
+        observe: Any = None,
+        predicted: Any = None,
+        ensemble: Ensemble | None = None,
+    ) -> tuple[FilterState, Cycle]:
+        members = None if ensemble is None else self._checked(ensemble)
+        return super().assimilate(state, obs, R, observe, predicted, members)
+
+    @standard_promotion
+    def _checked(self, ensemble: Any) -> Ensemble:
+        """A user's members, once they are known to suit the bounds and the noise."""
+        if self.bounds is None and self.model_noise is None:
+            return ensemble
+        ensemble = as_members(ensemble, self.view)
+        filt = cast_for(self, ensemble)
+        check_within_bounds(filt.bounds, in_view(self.view, ensemble))
+        if filt.model_noise is not None:
+            space = Space.of(ensemble, self.view, filt.bounds)
+            if (known := concrete(space.flatten(ensemble))) is not None:
+                filt.model_noise.check_ensemble(known, space.layout)
+        return ensemble
 
     @property
-    def forecasts_in_update(self) -> bool:
+    def forecasts_in_update(self) -> bool:  # type: ignore[override]
         return self._lag == 1
 
     @property
-    def is_tied_to_columns(self) -> bool:
+    def is_tied_to_columns(self) -> bool:  # type: ignore[override]
         return self.localization is not None or np.ndim(self.R_scale) > 0
 
-    def why_not_forecast(self) -> str | None:
-        if self.model is not None:
-            return None
-        return (
-            "it needs a model, but the filter's is None. Step your own program, and pass "
-            "each forecast to filt.assimilate as ensemble="
-        )
-
-    def why_not_predicted(self) -> str | None:
-        if self.hybrid is not None:
-            return "hybrid must call observe on its static part as well"
-        if self.iterate is None and not any(x.acts_before for x in schemes(self.inflation)):
-            return None
-        return (
-            "the predictions are fixed before the analysis, but prior inflation and "
-            "iterate must predict again. Inflate after the analysis, and do not iterate"
-        )
-
-    def why_not_across_times(self) -> str | None:
-        if self.hybrid is not None:
-            return "hybrid has no static covariance between one time and another"
-        if self.model_noise is None or not (
-            reason := self.model_noise.why_not_across_times()
-        ):
-            return None
-        return (
-            f"model_noise is {type(self.model_noise).__name__}, which {reason} and so "
-            "corrupts covariances across time. It needs SampledNoise"
-        )
-
     def remember(self, belief: EnsembleBelief, lag: int) -> EnsembleBelief:
+        if lag and self.hybrid is not None:
+            refuse_smoothing("hybrid has no static covariance between one time and another")
+        if lag and (reason := self.model_noise and self.model_noise.why_not_across_times()):
+            refuse_smoothing(
+                f"model_noise is {type(self.model_noise).__name__}, which {reason} and so "
+                "corrupts covariances across time. It needs SampledNoise"
+            )
         # Until the lag fills, real members stand in: `observe` may be singular at zero.
         earlier = repeated(belief.ensemble, lag + 1) if lag else None
         return dataclasses.replace(belief, earlier=earlier)
 
     def recall(self, belief: EnsembleBelief, lag: Array | int) -> StateEstimate:
-        return StateEstimate.of(
-            jax.tree.map(lambda x: x[-1 - lag], belief.earlier), self.view
-        )
-
-    @property
-    def backward_pass(self) -> Any:
-        if self.localization is not None:
-            return None  # each site has weights of its own, which are too many to keep
-        return functools.partial(backward_pass, self.view, self.bounds)
+        return self._estimate(jax.tree.map(lambda x: x[-1 - lag], belief.earlier))
 
 
 def _holding(
@@ -384,8 +379,8 @@ def _as_inflation(inflation: Any) -> Any:
     if not is_numbers(inflation):
         return inflation
     if isinstance(inflation, float) and 0 < inflation < 0.5:
-        warn(
-            f"inflation is {inflation}, which collapses the ensemble. It is a factor, so "
-            f"for {inflation:.0%} more spread pass {1 + inflation}."
+        raise ValueError(
+            f"inflation is {inflation}, which would collapse the ensemble. It is a "
+            f"factor, so for {inflation:.0%} more spread pass {1 + inflation}."
         )
     return Multiplicative(inflation)

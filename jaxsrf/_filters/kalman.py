@@ -10,31 +10,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._cycle.estimate import StateEstimate
-from .._cycle.filter import AbstractFilter
-from .._cycle.state import Cause, Failure, first_cause
-from .._inputs.arrays import safe_sqrt
-from .._kernel.statistics import innovation_statistics
-from .._linalg.gaussian import check_covariance, noise_root
-from .._linalg.lapack import square_factor
-from .._linalg.products import dense, dot
-from .._observations.innovation import Innovation
-from .._observations.observation import Observation
-from .._parameters.leaves import tunable
-from .._parameters.ranges import InflationFactor, Variance
-from .._states.ensembles import (
+from .._base.ensembles import (
     Ensemble,
-    Layout,
     finite_anomalies,
     is_sound,
     masked_variables,
     member_mean,
+    root_sum_squares,
 )
-from .._states.space import Space
-from .._states.view import View, floats_out_of_view
-from .._transforms.base import Problem
-from ..models._base import Model, advance_member
-from ..models._mistakes import as_required_model
+from .._base.linalg.gaussian import check_covariance
+from .._base.linalg.lapack import square_factor
+from .._base.linalg.products import dense, dot
+from .._base.model import Model, advance_member, as_required_model
+from .._base.parameters import tunable
+from .._base.ranges import InflationFactor, Variance
+from .._base.space import Space, View, floats_out_of_view
+from .._base.status import Cause, Failure, first_cause
+from .._kernel.innovation import Innovation, innovation_statistics
+from .._observations.observation import Observation
+from .._parts.hybrid import covariance_root
+from .cycle import StateEstimate
+from .filter import AbstractFilter
 
 
 @final
@@ -144,21 +140,10 @@ class KalmanFilter(AbstractFilter):
         Y, predicted = _along_root(
             lambda x: (observation.predict_members(x)[0],) * 2, space, belief
         )
-        innovation = Innovation(
-            Y,
-            observation.values - predicted,
-            observation.values,
-            observation.error,
-            observation.present,
-        )
-        problem = Problem(
-            innovation.S,
-            innovation.s,
-            X,
-            innovation.present,
-            None,
-            magnitude=innovation.magnitude,
-        )
+        observation = observation.expecting(predicted, Y)
+        residual = observation.values - predicted
+        innovation = Innovation.given(Y, residual, observation, observation.present)
+        problem = innovation.problem(X)
         mean, observed = space.flatten(belief.member), innovation.present.any()
         if predicted.size:
             mean += dot(problem.factor.weights(), X)
@@ -185,7 +170,7 @@ class KalmanFilter(AbstractFilter):
     def summarize(self, belief: KalmanBelief) -> StateEstimate:
         space, X = Space.of(belief.member, self.view), belief.root
         mean = space.layout.unflatten(space.flatten(belief.member)[0])
-        spread = space.layout.unflatten(safe_sqrt(jnp.sum(X**2, axis=0)))
+        spread = space.layout.unflatten(root_sum_squares(X))
         return StateEstimate(mean, spread, covariance=dot(X.T, X))
 
     def failure(
@@ -210,14 +195,6 @@ def _checked(
     masked = jnp.isnan(space.flatten(old.member)[0])
     sound = is_sound(space.flatten(new.member), masked) & jnp.isfinite(new.root).all()
     return dataclasses.replace(new, cause=first_cause(new.cause, sound, cause))
-
-
-def covariance_root(
-    variance: Any, layout: Layout, name: str
-) -> Float[Array, "state state"]:
-    """X, for which XᵀX is this variance, these variances or this matrix."""
-    root = noise_root(variance, layout, name)
-    return root.T if root.ndim == 2 else jnp.diag(root)
 
 
 def _along_root(

@@ -9,21 +9,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._compute.loops import if_needed, select
-from .._cycle.estimate import StateEstimate
-from .._cycle.filter import AbstractFilter
-from .._cycle.state import Cause, EnsembleBelief, Failure
-from .._linalg.lapack import square_factor
-from .._linalg.products import dot
+from .._base.ensembles import Ensemble, member_count
+from .._base.linalg.lapack import square_factor
+from .._base.linalg.products import dot
+from .._base.loops import if_needed, select
+from .._base.model import Model, as_required_model, is_random
+from .._base.parameters import tunable
+from .._base.random import require_key
+from .._base.ranges import Interval, Variance
+from .._base.space import Space
+from .._base.status import Cause, Failure
 from .._observations.observation import Observation
-from .._parameters.leaves import tunable
-from .._parameters.ranges import Interval, Variance
-from .._random.keys import require_key
-from .._states.ensembles import Ensemble, member_count
-from .._states.space import Space
-from ..models._base import Model
-from ..models._mistakes import as_required_model
+from .cycle import StateEstimate
 from .ensemble import EnsembleFilter, as_model_noise
+from .filter import AbstractFilter
+from .state import EnsembleBelief
+
+#: With this much weight on one member, the spread is a hundredth of the members' distances.
+_ALL = 1 - 1e-4
 
 
 class Particles(NamedTuple):
@@ -44,27 +47,33 @@ class ParticleFilter(AbstractFilter):
 
     This is the bootstrap filter (Gordon, Salmond and Smith 1993), with systematic
     resampling and the regularization of Musso, Oudjane and Le Gland (2001). It assumes no
-    Gaussian, but the members that it needs grow exponentially with the observations.
+    Gaussian, but the members that it needs grow exponentially with the observations. It
+    fails if one of them takes all the weight.
 
     Attributes:
         model: as in `EnsembleFilter`, and so is `model_noise`.
         resample_below: the effective size that sets off resampling, as a share of the
             members.
         jitter: moves each duplicate by this times m^(−1/(n+4)) times a draw from the
-            weighted covariance. Without it or noise, duplicates never part.
+            weighted covariance. Without it or noise, duplicates never part, so by default
+            it is 1 unless the model is known to have noise.
     """
 
     model: Model = eqx.field(converter=as_required_model)
     model_noise: Any = eqx.field(default=None, converter=as_model_noise)
     resample_below: Any = tunable(Interval(0.0, 1.0), default=0.5)
-    jitter: Any = tunable(Variance(), default=0.0)
+    jitter: Any = tunable(Variance(), default=None)
+
+    def __post_init__(self) -> None:
+        if self.jitter is None:
+            self.jitter = float(self.model_noise is None and not is_random(self.model))
 
     @property
     def _forecaster(self) -> EnsembleFilter:
         return EnsembleFilter(self.model, model_noise=self.model_noise, view=self.view)
 
     def __check_init__(self) -> None:
-        if self._forecaster.why_not_across_times():
+        if (noise := self._forecaster.model_noise) and noise.why_not_across_times():
             raise ValueError(
                 f"model_noise is {type(self.model_noise).__name__}, which mixes the "
                 "members, but weighted ones must stay apart. Pass a variance."
@@ -93,11 +102,18 @@ class ParticleFilter(AbstractFilter):
         self, belief: Particles, observation: Observation, key: Any
     ) -> tuple[Particles, StateEstimate]:
         key = require_key(key, "ParticleFilter")
-        joint = belief.log_weights + jax.vmap(observation.log_density)(belief.ensemble)
-        log_likelihood = jax.nn.logsumexp(joint)
+        densities = jax.vmap(observation.log_density)(belief.ensemble)
+        # Beside a large density, the earlier weights and the total would be rounded away.
+        top = densities.max()
+        joint = belief.log_weights + (densities - top)
+        log_likelihood, log_weights = (
+            top + jax.nn.logsumexp(joint),
+            jax.nn.log_softmax(joint),
+        )
         carried = belief.carried.requiring(observation.valid, Cause.INVALID_INPUT)
         carried = carried.requiring(jnp.isfinite(log_likelihood), Cause.PREDICTION)
-        belief = Particles(carried, joint - log_likelihood)
+        carried = carried.requiring(jnp.exp(log_weights.max()) < _ALL, Cause.COLLAPSE)
+        belief = Particles(carried, log_weights)
         estimate = dataclasses.replace(
             self.summarize(belief), log_likelihood=log_likelihood
         )
@@ -144,9 +160,7 @@ def _is_duplicate(picked: Array) -> Bool[Array, " members"]:
 
 
 def _weighted_root(members: Array, weights: Array) -> Float[Array, "rank state"]:
-    """A root of their covariance. If one has all the weight, all count alike instead."""
-    lone = 1 - jnp.sum(weights**2) < jnp.finfo(weights.dtype).eps ** 0.5
-    weights = jnp.where(lone, 1 / len(weights), weights)
+    """A root of their covariance."""
     X = jnp.nan_to_num(members - dot(weights, members))  # a masked variable is NaN
     X *= jnp.sqrt(weights / (1 - jnp.sum(weights**2)))[:, None]
     return square_factor(X) if len(X) > X.shape[1] else X

@@ -1,7 +1,6 @@
 """A background covariance B that never changes, and the analysis that it gives."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar, final
 
@@ -10,57 +9,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._cycle.estimate import StateEstimate
-from .._cycle.filter import AbstractFilter
-from .._cycle.state import Cause, Failure, first_cause
-from .._inputs.arrays import safe_sqrt
-from .._linalg.gaussian import check_covariance
-from .._linalg.lapack import square_factor
-from .._linalg.products import dot
+from .._base.ensembles import Ensemble, Layout, State, blanked, root_sum_squares
+from .._base.inputs import as_count
+from .._base.linalg.gaussian import check_covariance
+from .._base.linalg.products import dot
+from .._base.parameters import tunable
+from .._base.ranges import Positive, Real, Variance
+from .._base.space import Space, in_view
+from .._base.status import Cause, Failure, first_cause
 from .._observations.observation import Observation
-from .._parameters.leaves import fixed
-from .._states.ensembles import Ensemble, Layout, State, anomalies, as_ensemble
-from .._states.space import Space
-from .kalman import KalmanFilter, covariance_root
+from .._parts.hybrid import root_of
+from .cycle import StateEstimate
+from .filter import AbstractFilter
+from .kalman import KalmanFilter
 
-
-@final
-class SampleCovariance(eqx.Module):
-    """The covariance of some states, such as those of a free run, to serve as `B`.
-
-    It keeps a root with a row for each state or each variable, whichever are fewer, so a
-    small sample of a large state never becomes an n × n matrix.
-
-    Args:
-        states: in the form of an ensemble, or of its view if the filter has one.
-    """
-
-    root: Ensemble = fixed()
-
-    def __init__(self, states: Ensemble) -> None:
-        states = as_ensemble(states, "states")
-        layout = Layout.of(states)
-        X = anomalies(layout.flatten(states))
-        X /= math.sqrt(len(X) - 1)
-        self.root = layout.unflatten(square_factor(X) if len(X) > layout.size else X)
-
-    def matrix(self) -> Float[Array, "state state"]:
-        """The covariance of the flattened state."""
-        X = Layout.of(self.root).flatten(self.root)
-        return dot(X.T, X)
-
-
-def root_of(B: Any, layout: Layout) -> Float[Array, "rank state"]:
-    """X, for which XᵀX is this covariance, in any of its forms."""
-    if not isinstance(B, SampleCovariance):
-        return covariance_root(B, layout, "B")
-    own = Layout.of(B.root)
-    if (own.structure, own.shapes) != (layout.structure, layout.shapes):
-        raise ValueError(
-            f"B is a sample of {own.structure} with shapes {own.shapes}, but the state "
-            f"is {layout.structure} with {layout.shapes}."
-        )
-    return layout.flatten(B.root).astype(layout.dtype)
+#: A minimum is reached within so many standard deviations of the posterior.
+_NEAR = 0.1
 
 
 @final
@@ -96,7 +60,7 @@ class AbstractStaticFilter(AbstractFilter):
         rows = jnp.ones((lag + 1, 1), mean.dtype)
         return StaticBelief(
             space.unflatten(rows * mean, first),
-            rows * _spread(self._root(space.layout)),
+            rows * root_sum_squares(self._root(space.layout)),
             jnp.zeros((lag, 2)),
             jnp.int32(0),
         )
@@ -142,11 +106,13 @@ class AbstractStaticFilter(AbstractFilter):
         cause = first_cause(belief.cause, False, posterior.cause)
         is_exact = path_from is None and observation.is_linear and observation.is_gaussian
         if iterations and not is_exact:
-            v = _minimized(cost, jnp.where(cost(v) <= cost(0 * v), v, 0), T, iterations)
+            start = jnp.where(cost(v) <= cost(0 * v), v, 0)
+            v, converged = _minimized(cost, start, T, iterations)
             cause = first_cause(cause, jnp.isfinite(cost(v)), Cause.ANALYSIS)
+            cause = first_cause(cause, converged, Cause.INCOMPLETE)
         belief = StaticBelief(
             path(dot(v, X)),
-            jax.vmap(lambda root: _spread(dot(T, root)))(roots),
+            jax.vmap(lambda root: root_sum_squares(dot(T, root)))(roots),
             belief.intervals,
             cause,
         )
@@ -173,12 +139,13 @@ def _at(path: Ensemble, index: Any) -> Any:
     return jax.tree.map(lambda x: x[index], path)
 
 
-def _spread(X: Float[Array, "rank state"]) -> Float[Array, " state"]:
-    return safe_sqrt(jnp.sum(X**2, axis=0))
+def _minimized(
+    cost: Callable[[Array], Array], v: Array, T: Array, steps: int
+) -> tuple[Array, Array]:
+    """The minimum near v, and whether it was reached.
 
-
-def _minimized(cost: Callable[[Array], Array], v: Array, T: Array, steps: int) -> Array:
-    """The minimum near v, sought in units of the posterior root T, where J is round."""
+    It is sought in units of the posterior root T, where J is nearly round.
+    """
     import optimistix as optx  # slow to import
 
     v, T = jax.lax.stop_gradient((v, T))
@@ -191,4 +158,65 @@ def _minimized(cost: Callable[[Array], Array], v: Array, T: Array, steps: int) -
         max_steps=steps,
         throw=False,
     )
-    return v + dot(found.value.astype(v.dtype), T)
+    v += dot(found.value.astype(v.dtype), T)
+    slope = jax.lax.stop_gradient(dot(T, jax.grad(cost)(v)))
+    is_near = jnp.sum(slope**2) < _NEAR**2
+    return v, is_near | (found.result == optx.RESULTS.successful)
+
+
+class _AbstractBaseline(AbstractStaticFilter):
+    mean: Any = tunable(Real())
+    B: Any = tunable(Variance())
+    scale: Any = tunable(Positive(), default=1.0)
+
+    def start(self, ensemble: Ensemble, key: Any) -> StaticBelief:
+        layout = Layout.of(in_view(self.view, ensemble))
+        return self._centred(ensemble, layout.per_variable(self.mean, "mean", jnp.nan), 0)
+
+    def predict(self, belief: StaticBelief, t0: Array, t1: Array, key: Any) -> StaticBelief:
+        return self.start(belief.path, key)
+
+    def default_parameters(self) -> Any:
+        return self.scale
+
+
+@final
+class OptimalInterpolation(_AbstractBaseline):
+    """Correct the climatological mean afresh at each time (Gandin 1963).
+
+    Attributes:
+        mean: in the structure of one member, or of its view. `Twin.climatology` gives it.
+        B: the covariance about it: variances, a matrix or a `SampleCovariance`.
+        scale: multiplies `B`.
+        iterations: the most evaluations of the cost, if `observe` is not linear.
+    """
+
+    iterations: int = eqx.field(default=1000, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        as_count(self.iterations, "iterations")
+
+    def update(
+        self, belief: StaticBelief, observation: Observation, key: Any
+    ) -> tuple[StaticBelief, StateEstimate]:
+        return self._analysed(belief, observation, iterations=self.iterations)
+
+
+@final
+class Climatology(_AbstractBaseline):
+    """Always answer with the climatological mean. Observations only give a likelihood.
+
+    If they cannot be analysed, that is NaN, and the status stays sound.
+
+    Attributes:
+        mean: as in `OptimalInterpolation`, and so are `B` and `scale`.
+    """
+
+    def update(
+        self, belief: StaticBelief, observation: Observation, key: Any
+    ) -> tuple[StaticBelief, StateEstimate]:
+        own = self.summarize(belief)
+        analysed, estimate = self._analysed(belief, observation)
+        # The answer does not rest on this analysis, so a study can skip it.
+        estimate = blanked(analysed.cause == 0, estimate)
+        return belief, dataclasses.replace(estimate, mean=own.mean, spread=own.spread)

@@ -1,6 +1,4 @@
 """3D-Var and 4D-Var, with automatic differentiation for the adjoint."""
-# mypy takes an `AbstractVar` for a field, and so misjudges the fields' order.
-# mypy: disable-error-code="misc"
 
 import functools
 from typing import Any, ClassVar, final
@@ -11,23 +9,25 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._cycle.estimate import StateEstimate
-from .._cycle.state import Cause, first_cause
-from .._inputs.arrays import as_count
+from .._base.ensembles import Ensemble, State, blanked
+from .._base.inputs import as_count
+from .._base.model import Model, advance_member, as_required_model
+from .._base.parameters import tunable
+from .._base.ranges import Positive, Variance
+from .._base.status import Cause, first_cause
 from .._observations.observation import Observation
-from .._parameters.leaves import tunable
-from .._parameters.ranges import Positive, Variance
-from .._states.ensembles import Ensemble, State, blanked
-from ..models._base import Model, advance_member
-from ..models._mistakes import as_required_model
+from .cycle import StateEstimate
 from .static import AbstractStaticFilter, StaticBelief
+
+# mypy takes an `AbstractVar` for a field, and so misjudges the fields' order.
+# mypy: disable-error-code="misc"
 
 
 class _AbstractVariational(AbstractStaticFilter):
     model: Model = eqx.field(converter=as_required_model)
     B: Any = tunable(Variance())
     scale: Any = tunable(Positive(), default=1.0)
-    iterations: int = eqx.field(default=30, static=True, kw_only=True)
+    iterations: int = eqx.field(default=1000, static=True, kw_only=True)
     lag: eqx.AbstractVar[int]
 
     def __check_init__(self) -> None:
@@ -81,7 +81,7 @@ class Var3D(_AbstractVariational):
         model: as in `EnsembleFilter`. It gets no key.
         B: the forecast's covariance: variances, a matrix or a `SampleCovariance`.
         scale: multiplies `B`. A forecast's errors are far less than the climate's.
-        iterations: the most steps of minimizing, if `observe` is not linear.
+        iterations: the most evaluations of the cost, if `observe` is not linear.
     """
 
     lag: ClassVar[int] = 0
@@ -100,16 +100,13 @@ class Var4D(_AbstractVariational):
         B: the covariance at the start of the window, as in `Var3D`.
         scale: multiplies `B`.
         lag: the forecasts in the window, which is also how far it can smooth.
-        iterations: the most steps of minimizing. It keeps the best state that they reach.
+        iterations: the most evaluations of the cost. It fails if they reach no minimum.
     """
 
     lag: int = eqx.field(default=1, static=True)
 
     def __check_init__(self) -> None:
         as_count(self.lag, "lag")
-
-    def why_not_across_times(self) -> None:
-        return None
 
     def remember(self, belief: StaticBelief, lag: int) -> StaticBelief:
         if lag > self.lag:

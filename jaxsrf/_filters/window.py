@@ -5,24 +5,22 @@ observations through the rest of the window, and inflates where the next window 
 """
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._compute.loops import if_needed, select
-from .._cycle.estimate import StateEstimate
-from .._cycle.state import Cause, EnsembleBelief
+from .._base.ensembles import Ensemble, State, blanked, repeated
+from .._base.loops import if_needed, select
+from .._base.model import advance_member
+from .._base.space import Space
+from .._base.status import Cause
 from .._observations.observation import Observation
-from .._states.ensembles import Ensemble, State, blanked, repeated
-from .._states.space import Space
-from ..models._base import advance_member
-from .assimilation import assimilate
-
-if TYPE_CHECKING:
-    from .ensemble import EnsembleFilter
+from .cycle import StateEstimate
+from .state import EnsembleBelief
 
 #: The members at its start, and the two times of each forecast since, oldest first.
 #: Equal times stand for no forecast.
@@ -34,32 +32,38 @@ def opened(ensemble: Ensemble, lag: int) -> Window:
     return ensemble, jnp.zeros((lag, 2))
 
 
-def slid(filt: "EnsembleFilter", window: Window, t0: Array, t1: Array) -> Window:
+def slid(model: Any, space: Space, window: Window, t0: Array, t1: Array) -> Window:
     """With this forecast, and without the oldest."""
     start, intervals = window
     newest = jnp.stack([t0, t1]).astype(intervals.dtype)
-    return _forecast(filt, start, intervals[:1]), jnp.vstack([intervals[1:], newest])
+    return _forecast(model, space, start, intervals[:1]), jnp.vstack(
+        [intervals[1:], newest]
+    )
 
 
 def assimilate_in_window(
-    filt: "EnsembleFilter", belief: EnsembleBelief, observation: Observation, key: Any
+    model: Any,
+    space: Space,
+    analyse: Callable[[EnsembleBelief, Observation], tuple[EnsembleBelief, StateEstimate]],
+    belief: EnsembleBelief,
+    observation: Observation,
 ) -> tuple[EnsembleBelief, StateEstimate]:
     """Analyse the window's start, and forecast that to its end."""
     start, intervals = belief.window
 
     def first(belief: EnsembleBelief) -> EnsembleBelief:
-        moved = _forecast(filt, belief.ensemble, intervals[:1])
+        moved = _forecast(model, space, belief.ensemble, intervals[:1])
         return dataclasses.replace(belief, ensemble=moved)
 
     def rest(ensemble: Any) -> Ensemble:
-        return _forecast(filt, ensemble, intervals[1:])
+        return _forecast(model, space, ensemble, intervals[1:])
 
     def rest_of_one(member: State) -> State:
         return jax.tree.map(lambda x: x[0], rest(repeated(member, 1)))
 
     seen = dataclasses.replace(observation.through(rest_of_one), forecast=first)
-    behind, found = assimilate(filt, dataclasses.replace(belief, ensemble=start), seen, key)
-    now = StateEstimate.of(rest(found.ensemble), filt.view)
+    behind, found = analyse(dataclasses.replace(belief, ensemble=start), seen)
+    now = StateEstimate.of(rest(found.ensemble), space.view)
     earlier = behind.earlier
     if earlier is not None:
         earlier = jax.tree.map(lambda stack, x: stack.at[-1].set(x), earlier, now.ensemble)
@@ -69,9 +73,8 @@ def assimilate_in_window(
         window=(behind.ensemble, intervals.at[0].set(0)),
         earlier=earlier,
     )
-    space = Space.of(start, filt.view)
-    masked = jnp.isnan(space.flatten(belief.ensemble)[0])
-    sound, place = space.soundness(following.ensemble, masked)
+    masked = jnp.isnan(space.natural.flatten(belief.ensemble)[0])
+    sound, place = space.natural.soundness(following.ensemble, masked)
     return following.requiring(sound, Cause.FORECAST, place), dataclasses.replace(
         found,
         mean=now.mean,
@@ -81,10 +84,8 @@ def assimilate_in_window(
     )
 
 
-def _forecast(filt: "EnsembleFilter", ensemble: Ensemble, intervals: Array) -> Ensemble:
+def _forecast(model: Any, space: Space, ensemble: Ensemble, intervals: Array) -> Ensemble:
     """The members after these forecasts, or NaN where the model's solver failed."""
-    space, model = Space.of(ensemble, filt.view, filt.bounds), filt.model
-    assert model is not None
 
     def step(ensemble: Ensemble, times: Array) -> tuple[Ensemble, None]:
         def advance(member: State) -> State:

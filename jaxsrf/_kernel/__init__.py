@@ -1,1 +1,1 @@
-"""The analysis, its innovation statistics and the check of a transform."""
+"""The one analysis, the interfaces of its parts, and the transforms."""

@@ -5,34 +5,32 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._compute.compiling import compiled
-from .._compute.loops import if_needed
-from .._compute.promotion import standard_promotion
-from .._inputs.arrays import ENABLE_X64, concrete
-from .._observations.innovation import Innovation
-from .._observations.observation import Observation, check_observation
-from .._parameters.leaves import cast_leaves, check_leaves, check_part, leaves_in_range
-from .._random.keys import as_key
-from .._states.bounds import check_is_bounds, check_within_bounds
-from .._states.ensembles import (
+from .._base.bounds import check_is_bounds, check_within_bounds
+from .._base.compiling import compiled, standard_promotion
+from .._base.ensembles import (
     Ensemble,
     Layout,
     as_ensemble,
     blanked,
-    is_sound,
     masked_variables,
     member_mean,
 )
-from .._states.space import Space
-from .._transforms.base import AbstractTransform, check_is_transform
-from .._transforms.etkf import ETKF
-from .iteration import PLAIN, AbstractIteration
-from .localization import AbstractLocalization, check_localization, localize
-from .sharding import keep_explicit_sharding
-from .statistics import Innovations, innovation_statistics
-from .update import problem_of, update
+from .._base.inputs import ENABLE_X64, concrete
+from .._base.loops import if_needed
+from .._base.parameters import cast_leaves, check_leaves, check_part, leaves_in_range
+from .._base.random import as_key
+from .._base.space import Space
+from .._base.status import EXPLANATIONS, Cause
+from .._observations.observation import Observation, check_observation, labelled_operator
+from .innovation import Innovations
+from .interfaces import AbstractLocalization, check_localization
+from .iteration import AbstractIteration
+from .local import keep_explicit_sharding
+from .step import Method, innovations_of, prepare
+from .transforms.base import AbstractTransform, check_is_transform
+from .transforms.etkf import ETKF
 
 _DEFAULT_TRANSFORM = ETKF()
 
@@ -74,6 +72,7 @@ def analysis(
         raises an error. Under `jit` or `vmap`, where values are unknown, it makes that
         realization all NaN instead.
     """
+    observe = labelled_operator(observe, ensemble, obs) if predicted is None else observe
     ensemble = as_ensemble(ensemble)
     given = check_observation(ensemble, None, obs, R, observe, predicted)
     check_is_transform(transform)
@@ -88,13 +87,17 @@ def analysis(
             f"iterate must be MLEF() together with observe, but is {iterate!r}. It calls "
             "observe again, so it cannot use predicted, and IEnKF needs an EnsembleFilter."
         )
-    parts = transform, localization, iterate or PLAIN, bounds
+    parts = Method(transform, localization, iterate), bounds
     if jax.tree.leaves(parts):  # the defaults have none, and an eager call is brief
         parts = cast_leaves(parts, Layout.of(ensemble).dtype)
-        for part in parts:
+        for part in *parts[0], parts[1]:
             check_leaves(part)
-    posterior, ok = _analyse(ensemble, given, *parts, None if key is None else as_key(key))
-    if _known_to_fail(ok):
+    posterior, cause = _analyse(
+        ensemble, given, *parts, None if key is None else as_key(key)
+    )
+    if known := concrete(cause):
+        if known == Cause.INCOMPLETE.value:
+            raise ValueError(f"The analysis failed: {EXPLANATIONS[Cause.INCOMPLETE]}.")
         _explain_failure(ensemble, Observation.of(*given), type(transform).__name__)
     return posterior
 
@@ -107,26 +110,12 @@ def innovations(
 
     Takes the arguments of `analysis`, and treats bad input in the same way.
     """
+    observe = labelled_operator(observe, ensemble, obs) if predicted is None else observe
     ensemble = as_ensemble(ensemble)
     given = check_observation(ensemble, None, obs, R, observe, predicted)
     statistics = _innovations(ensemble, given)
-    if _known_to_fail(~jnp.isnan(statistics.log_likelihood)):
+    if concrete(jnp.isnan(statistics.log_likelihood)):
         _explain_failure(ensemble, Observation.of(*given), "The factorization")
-    return statistics
-
-
-def innovations_of(ensemble: Ensemble, observation: Observation) -> Innovations:
-    """The statistics of these members, or NaN if they or the observation are not valid."""
-    matrix = Space.of(ensemble, observation.view).flatten(ensemble)
-    masked = masked_variables(matrix)
-    innovation = Innovation.of(ensemble, observation, masked.any())
-    found = innovation_statistics(
-        innovation, innovation, problem_of(matrix, innovation, None)
-    )
-    ok = (
-        is_sound(matrix, masked) & innovation.valid & ~innovation.swamped(observation).any()
-    )
-    statistics: Innovations = blanked(ok, found)
     return statistics
 
 
@@ -140,55 +129,37 @@ def _innovations(ensemble: Ensemble, given: tuple[Any, ...]) -> Innovations:
 def _analyse(
     ensemble: Ensemble,
     given: tuple[Any, ...],
-    transform: AbstractTransform,
-    localization: AbstractLocalization | None,
-    iterate: AbstractIteration,
+    method: Method,
     bounds: Any,
     key: PRNGKeyArray | None,
-) -> tuple[Ensemble, Bool[Array, ""]]:
-    space, observation = (
-        Space.of(ensemble, None, bounds),
-        Observation.of(*given).under(bounds),
-    )
-    ensemble, layout = space.project(ensemble), space.layout
+) -> tuple[Ensemble, Int[Array, ""]]:
+    space = Space.of(ensemble, None, bounds)
+    ensemble, observation = space.project(ensemble), Observation.of(*given).under(bounds)
     prior = space.flatten(ensemble)
     # A large ensemble is read again only if it holds NaN.
     finite = jnp.isfinite(member_mean(prior))
     masked = if_needed(
         ~finite.all(),
-        lambda _: masked_variables(layout.flatten(ensemble)),
+        lambda _: masked_variables(space.layout.flatten(ensemble)),
         jnp.zeros_like(finite),
     )
-
-    def to_members(matrix: Array) -> Ensemble:
-        return space.unflatten(matrix, ensemble)
-
-    def whiten(matrix: Array) -> tuple[Array, Array]:
-        return Innovation.of(to_members(matrix), observation, masked.any()).whitened()
-
-    innovation = Innovation.of(ensemble, observation, masked.any())
-    carry = localization and localization.start(prior, layout, key)
-    near, _ = localize(localization, prior, innovation, observation, carry, layout)
-    problem = problem_of(prior, innovation, key)
-    problem, _ = iterate.linearize(
-        prior, problem, whiten, near, iterate.start(prior, layout, key)
+    carries = method.start(prior, space.layout, key)
+    (posterior,), failure = prepare(
+        method, space, ensemble, observation, carries, key
+    ).apply()
+    is_valid = jnp.all(finite | masked) & leaves_in_range(method)
+    failure = failure.unless(is_valid, Cause.INVALID_INPUT)
+    return space.unflatten(blanked(~failure.failed, posterior), ensemble), jnp.asarray(
+        failure.cause
     )
-    ok = jnp.all(finite | masked) & innovation.valid & near.valid
-    ok &= leaves_in_range((transform, localization, iterate))
-    ok &= space.evenness(ensemble)[0] & ~innovation.swamped(observation).any()
-    result = update([prior], problem, transform, near, key)
-    ok &= result.solved
-    return to_members(blanked(ok, result.ensembles[0])), ok
-
-
-def _known_to_fail(ok: Bool[Array, ""]) -> bool:
-    known = concrete(ok)
-    return known is not None and not known
 
 
 def _explain_failure(ensemble: Ensemble, observation: Observation, solver: str) -> NoReturn:
     """Name a cause that only computing could reveal."""
-    predicted = np.asarray(observation.predict_members(ensemble))
+    given = observation.predicted
+    predicted = np.asarray(
+        observation.predict_members(ensemble) if given is None else given
+    )
     has_mask = masked_variables(Layout.of(ensemble).flatten(ensemble)).any()
     present = np.asarray(observation.wanted(predicted, has_mask))
     if (bad := ~np.isfinite(predicted) & present).any():
@@ -197,7 +168,7 @@ def _explain_failure(ensemble: Ensemble, observation: Observation, solver: str) 
             f"Member {member} predicts {predicted[member, j]} for observation {j}, but "
             "observe must give finite values (and positive ones on a log scale)."
         )
-    R = np.asarray(observation.error.variances)
+    R = np.asarray(observation.variances)
     ratio = (predicted.astype(np.float64).var(axis=0, ddof=1) / R)[present].max(initial=0)
     remedy = f", or run {ENABLE_X64} and pass float64" if R.dtype == np.float32 else ""
     distance = np.abs(observation.values - predicted.mean(axis=0)) / np.sqrt(R)

@@ -15,19 +15,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._inputs.arrays import as_count, safe_sqrt
-from .._linalg.factor import factorize
-from .._linalg.lapack import pseudo_inverse
-from .._linalg.products import dot, times
-from .._linalg.refinement import COARSE
-from .._parameters.leaves import Checked
-from .._states.ensembles import Layout, blanked, finite_anomalies
-from .._transforms.base import Problem
-from .._transforms.etkf import ETKF
+from .._base.ensembles import Layout, blanked, finite_anomalies, unit_columns
+from .._base.inputs import as_count
+from .._base.linalg.factor import factorize
+from .._base.linalg.lapack import pseudo_inverse
+from .._base.linalg.products import dot, times
+from .._base.linalg.refinement import COARSE
+from .._base.parameters import Checked
 from .neighbourhood import AbstractNeighbourhood
+from .transforms.base import Problem
+from .transforms.etkf import ETKF
 
-Whitened: TypeAlias = tuple[Float[Array, "members obs"], Float[Array, " obs"]]
+Whitening: TypeAlias = tuple[Float[Array, "members obs"], Float[Array, " obs"]]
 
+#: An iteration has not converged if its last step moves a prediction by so many standard
+#: deviations, of the analysis and the error together.
+#: Lapses of three come in long chaotic runs, which recover from them.
+_UNSETTLED = 10
 _REFINEMENTS = 3  # of a projection, which loses digits if variables are nearly collinear
 
 
@@ -51,7 +55,7 @@ class AbstractIteration(Checked):
         self,
         background: Float[Array, "members state"],
         problem: Problem,
-        whiten: Callable[[Float[Array, "members state"]], Whitened],
+        whiten: Callable[[Float[Array, "members state"]], Whitening],
         neighbourhood: AbstractNeighbourhood,
         carry: Any,
     ) -> tuple[Problem, Any]:
@@ -80,21 +84,23 @@ class _AbstractGaussNewton(AbstractIteration):
             return problem, None
         project = _onto_span(background)
 
-        def step(current: Whitened, _: None) -> tuple[Whitened, None]:
+        def step(carry: tuple[Whitening, Array], _: None) -> tuple[Any, Array]:
+            current, before = carry
             linear = Problem(*current, problem.X, problem.present, None)
             S, s = whiten(
                 *neighbourhood.analyse([background], linear, ETKF(), None).ensembles
             )
-            return neighbourhood.at_observations(
-                _about_prior, *current, project(S), s
-            ), None
+            moves = (s - before) ** 2 > _UNSETTLED**2 * (1 + jnp.sum(S**2, axis=0))
+            about = neighbourhood.at_observations(_about_prior, *current, project(S), s)
+            return (about, s), moves.any()
 
-        S, s = lax.scan(step, (project(problem.S), problem.s), length=self.iterations - 1)[
-            0
-        ]
+        # The first step has none before it to be compared with.
+        start = (project(problem.S), problem.s), jnp.full_like(problem.s, jnp.nan)
+        ((S, s), _), moves = lax.scan(step, start, length=self.iterations - 1)
         # Sensitivities come from the analysed members, whose digits must resolve R.
         coarse = jnp.finfo(s.dtype).eps * problem.magnitude > COARSE
-        return dataclasses.replace(problem, S=S, s=blanked(~coarse.any(), s)), None
+        s = blanked(~coarse.any(), s)
+        return dataclasses.replace(problem, S=S, s=s, converged=~moves[-1]), None
 
 
 @final
@@ -128,9 +134,6 @@ class IEnKF(_AbstractGaussNewton):
         return self.lag
 
 
-PLAIN = MLEF(1)
-
-
 def _onto_span(prior: Float[Array, "members state"]) -> Callable[[Array], Array]:
     """Keep the part of S that is linear in the state (Evensen et al. 2019).
 
@@ -140,9 +143,7 @@ def _onto_span(prior: Float[Array, "members state"]) -> Callable[[Array], Array]
     members, size = prior.shape
     if size >= members - 1:
         return lambda S: S
-    X = finite_anomalies(prior)
-    lengths = safe_sqrt(jnp.sum(X**2, axis=0))
-    X = X / jnp.where(lengths > 0, lengths, 1)
+    X = unit_columns(finite_anomalies(prior))
     inverse = pseudo_inverse(X)
 
     def project(S: Array) -> Array:

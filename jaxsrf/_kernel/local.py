@@ -5,19 +5,21 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from .._compute.loops import if_needed
-from .._compute.platforms import CACHE_ENTRIES, stored_on_cpu, with_chunk_size
-from .._inputs.arrays import safe_sqrt
-from .._linalg.products import dot
-from .._transforms.base import AbstractTransform, Problem
-from .._transforms.serial import serial_gains
-from .sharding import pad_rows
-from .weights import solve
+from .._base.ensembles import Ensemble
+from .._base.inputs import safe_sqrt
+from .._base.linalg.products import dot
+from .._base.loops import if_needed
+from .._base.platforms import CACHE_ENTRIES, stored_on_cpu, with_chunk_size
+from .transforms.base import AbstractTransform, Problem
+from .transforms.serial import serial_gains
+from .weights import Weights
 
 #: Takes the lists' tables of distances to weights.
 Weigh: TypeAlias = Callable[[list[Array]], Array]
@@ -40,7 +42,7 @@ class Shared(NamedTuple):
         problem: Problem,
         transform: AbstractTransform,
         key: PRNGKeyArray | None,
-        between: tuple[Array, Array],
+        between: tuple[Array, ...],
     ) -> Self:
         """From the whole problem, and the lists from each observation to the others."""
         S, s = problem.S.T, problem.s
@@ -88,7 +90,7 @@ def _solved(
         magnitude=shared.magnitude[near] * scale,
     )
     observed = (shared.present if transform.acts_everywhere else present).any()
-    return solve(transform, local, shared.key, observed).increments(own).T
+    return Weights.of(transform, local, shared.key, observed).increments(own).T
 
 
 def by_transform(
@@ -147,3 +149,85 @@ def in_chunks(
 def site_entries(members: int, near: int) -> int:
     """The size of the largest array in one site's solve."""
     return members * max(members, near)
+
+
+def over_sites(function: Callable[..., Array], shared: Any, *by_site: Array) -> Array:
+    """`function(shared, *by_site)`, with the rows split over the first array's mesh.
+
+    Left to itself, the compiler would run a loop over chunks in full on every device.
+    """
+    mesh = jax.typeof(by_site[0]).sharding.mesh
+    axes = _axes(mesh, AxisType.Auto)
+    devices = math.prod(mesh.shape[axis] for axis in axes)
+    if devices == 1:
+        return function(shared, *by_site)
+    arrays, others = eqx.partition(shared, eqx.is_array)
+    on_each = jax.shard_map(
+        lambda arrays, rows: function(eqx.combine(arrays, others), *rows),
+        mesh=mesh,
+        axis_names=set(axes),
+        in_specs=(PartitionSpec(), PartitionSpec(axes)),
+        out_specs=PartitionSpec(axes),
+        check_vma=False,
+    )
+    result: Array = on_each(arrays, [pad_rows(x, devices) for x in by_site])
+    return result[: len(by_site[0])]
+
+
+def pad_rows(array: Array, multiple: int) -> Array:
+    """Add rows of zeros, up to a multiple of this many."""
+    return jnp.pad(array, [(0, -len(array) % multiple)] + [(0, 0)] * (array.ndim - 1))
+
+
+def keep_explicit_sharding(
+    analyse: Callable[..., tuple[Ensemble, Array]],
+) -> Callable[..., tuple[Ensemble, Array]]:
+    """Let `analyse(ensemble, ...) -> (ensemble, flag)` run on a mesh with explicit axes.
+
+    Such a mesh, the default of `jax.make_mesh`, wants a sharding named for every gather
+    and product. This leaves those to the compiler, and gives the result that of the input.
+    """
+
+    @functools.wraps(analyse)
+    def run(ensemble: Ensemble, *rest: Any) -> tuple[Ensemble, Array]:
+        arrays, others = eqx.partition((ensemble, *rest), eqx.is_array)
+        meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays))
+        mesh = next((mesh for mesh in meshes if _axes(mesh, AxisType.Explicit)), None)
+        if mesh is None:
+            return analyse(ensemble, *rest)
+        alike = jax.tree.map(
+            lambda leaf: NamedSharding(mesh, jax.typeof(leaf).sharding.spec), ensemble
+        )
+        result: tuple[Ensemble, Array] = jax.sharding.auto_axes(
+            lambda arrays: analyse(*eqx.combine(arrays, others)),
+            axes=_axes(mesh, AxisType.Explicit),
+            out_sharding=(alike, NamedSharding(mesh, PartitionSpec())),
+        )(arrays)
+        return result
+
+    return run
+
+
+def with_automatic_sharding(ensemble: Ensemble) -> Ensemble:
+    """Known members on a mesh with explicit axes, on the same devices without those."""
+
+    def moved(leaf: Any) -> Any:
+        sharding = (
+            None if isinstance(leaf, jax.core.Tracer) else getattr(leaf, "sharding", None)
+        )
+        if not isinstance(sharding, NamedSharding) or not _axes(
+            sharding.mesh.abstract_mesh, AxisType.Explicit
+        ):
+            return leaf
+        names = sharding.mesh.axis_names
+        mesh = jax.sharding.Mesh(
+            sharding.mesh.devices, names, (AxisType.Auto,) * len(names)
+        )
+        return jax.device_put(leaf, NamedSharding(mesh, sharding.spec))
+
+    return jax.tree.map(moved, ensemble)
+
+
+def _axes(mesh: AbstractMesh, kind: AxisType) -> tuple[str, ...]:
+    pairs = zip(mesh.axis_names, mesh.axis_types or (), strict=True)
+    return tuple(name for name, own in pairs if own == kind)

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Shaped
 
-from .._compute.loops import if_needed
-from .._compute.promotion import standard_promotion
-from .._core.kernel import Function, Kernel, call_core, linear_kernel
-from .._linalg.approximations import quadrature_table
-from .._transforms.etkf import ETKF
+from .._base.compiling import standard_promotion
+from .._base.core.kernel import Function, Kernel, call_core, linear_kernel
+from .._base.linalg.inverse_root import quadrature_table
+from .._base.loops import if_needed
 from .local import Shared, Weigh, by_transform, in_chunks, site_entries
+from .transforms.etkf import ETKF
 
 _FEWEST_WEIGHTS = 2**22  # that a CPU holds at once; with more, as many as the anomalies
 

@@ -13,14 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._inputs.arrays import safe_sqrt
-from .._states.ensembles import finite_anomalies
-from .._transforms.base import AbstractTransform, Problem
-from .application import apply
-from .local import Shared, Weigh, by_transform
+from .._base.ensembles import finite_anomalies
+from .._base.inputs import safe_sqrt
+from .local import Shared, Weigh, by_transform, over_sites
 from .local_etkf import by_etkf, suits_lanes
-from .sharding import over_sites
-from .weights import Weights, solve
+from .transforms.base import AbstractTransform, Problem
+from .weights import Weights
 
 _AS_GIVEN = jax.tree_util.Partial(lambda lists: lists[0])
 
@@ -43,18 +41,33 @@ def local_increments(
     )  # fmt: skip
 
 
+class Solved(NamedTuple):
+    """The part of an analysis that depends on no variable."""
+
+    #: For the variables that see every observation.
+    weights: Weights | None
+    #: For those that solve at their own sites.
+    shared: Shared | None = None
+
+
 class Update(NamedTuple):
-    """The analysed matrices, whether every solve was finite, and any global weights."""
+    """The analysed matrices, and whether every solve was finite."""
 
     ensembles: list[Float[Array, "members state *times"]]
     solved: Bool[Array, ""]
-    weights: Weights | None
 
 
 class AbstractNeighbourhood(eqx.Module):
     """Solves a problem for all variables, each with the observations that it sees."""
 
     @abc.abstractmethod
+    def solve(self, problem: Problem, transform: AbstractTransform, key: Any) -> Solved:
+        """Do what all variables share."""
+
+    @abc.abstractmethod
+    def apply(self, solution: Solved, ensembles: Sequence[Array]) -> Update:
+        """Analyse each `(members, state, ...)`: the state, and any earlier states."""
+
     def analyse(
         self,
         ensembles: Sequence[Float[Array, "members state *times"]],
@@ -62,7 +75,8 @@ class AbstractNeighbourhood(eqx.Module):
         transform: AbstractTransform,
         key: PRNGKeyArray | None,
     ) -> Update:
-        """Apply one analysis to each matrix: the state, and any earlier states."""
+        """`solve`, then `apply`."""
+        return self.apply(self.solve(problem, transform, key), ensembles)
 
     @abc.abstractmethod
     def local_sum(self, values: Float[Array, " obs"], size: int) -> Float[Array, " state"]:
@@ -84,13 +98,16 @@ class Everywhere(AbstractNeighbourhood):
     """No localization: all variables see every observation, and share one solve."""
 
     valid: ClassVar[bool] = True
+    complete: ClassVar[None] = None
     reached: ClassVar[None] = None
 
-    def analyse(
-        self, ensembles: Sequence[Array], problem: Problem, transform: Any, key: Any
-    ) -> Update:
-        weights = solve(transform, problem, key)
-        return Update([apply(weights, E) for E in ensembles], weights.is_finite(), weights)
+    def solve(self, problem: Problem, transform: AbstractTransform, key: Any) -> Solved:
+        return Solved(Weights.of(transform, problem, key))
+
+    def apply(self, solution: Solved, ensembles: Sequence[Array]) -> Update:
+        weights = solution.weights
+        assert weights is not None
+        return Update([weights.applied_to(E) for E in ensembles], weights.is_finite())
 
     def local_sum(self, values: Array, size: int) -> Array:
         return jnp.full(size, values.sum())
@@ -148,18 +165,20 @@ class Neighbourhood(AbstractNeighbourhood):
     Attributes:
         groups: the sites, with the crowded ones apart so that they alone pay for it.
         weigh: takes a list of distances to weights.
-        between: the observations near each observation, and their weights.
+        between: `(p, near)` the observations near each observation, and their weights.
         valid: False flags the analysis.
         size: any variables after so many are analysed globally.
         reached: which observations act on some variable, or None for all of them.
+        complete: False if a cap left out observations that count.
     """
 
     groups: list[Sites]
     weigh: Weigh
-    between: tuple[Int[Array, "obs near"], Float[Array, "obs near"]]
+    between: tuple[Array, ...]
     valid: Any
     size: int = eqx.field(static=True)
     reached: Bool[Array, " obs"] | None = None
+    complete: Bool[Array, ""] | None = None
 
     @classmethod
     def of(
@@ -184,27 +203,32 @@ class Neighbourhood(AbstractNeighbourhood):
         valid = jnp.all(weights >= 0) & jnp.all(between[1] >= 0)
         return cls([sites], _AS_GIVEN, between, valid, len(index))
 
-    def analyse(
-        self, ensembles: Sequence[Array], problem: Problem, transform: Any, key: Any
-    ) -> Update:
-        placed, unplaced = self._anomalies(ensembles)
+    def solve(self, problem: Problem, transform: AbstractTransform, key: Any) -> Solved:
+        has_unplaced = problem.X.shape[1] > self.size
+        return Solved(
+            Weights.of(transform, problem, key) if has_unplaced else None,
+            Shared.of(problem, transform, key, self.between),
+        )
+
+    def apply(self, solution: Solved, ensembles: Sequence[Array]) -> Update:
+        (weights, shared), (placed, unplaced) = solution, self._anomalies(ensembles)
+        assert shared is not None
         members, by_variable = len(placed), jnp.moveaxis(placed, 0, -1)
-        shared = Shared.of(problem, transform, key, self.between)
         total = jnp.zeros_like(by_variable)
         for sites in self.groups:
             own, lists = sites.gather(by_variable), [sites.index, *sites.distances]
-            skips = sites.has_idle and not transform.acts_everywhere
+            skips = sites.has_idle and not shared.transform.acts_everywhere
             rows = own.reshape(len(own), -1, members)
             found = local_increments(shared, self.weigh, rows, lists, skips)
             total = sites.added_to(total, found.reshape(own.shape))
         increments = jnp.moveaxis(total, -1, 0)
-        if unplaced.size:
-            rest = solve(transform, problem, key).increments(unplaced.reshape(members, -1))
+        if weights is not None:
+            rest = weights.increments(unplaced.reshape(members, -1))
             increments = jnp.concatenate([increments, rest.reshape(unplaced.shape)], axis=1)
         ends = list(itertools.accumulate(math.prod(E.shape[2:]) for E in ensembles[:-1]))
         parts = zip(ensembles, jnp.split(increments, ends, -1), strict=True)
         analysed = [E + part.reshape(E.shape) for E, part in parts]
-        return Update(analysed, jnp.isfinite(increments.sum()), None)
+        return Update(analysed, jnp.isfinite(increments.sum()))
 
     def _anomalies(self, ensembles: Sequence[Array]) -> list[Array]:
         """`(members, variables, times)` for those that have a place, and for the rest."""

@@ -1,1 +1,1 @@
-"""The record, error covariances, operators, whitening and quality control."""
+"""What was observed, with what errors, and where on a grid."""

@@ -6,20 +6,26 @@ from typing import Any, final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy import stats
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._inputs.arrays import concrete
-from .._parameters.leaves import Checked, tunable
-from .._parameters.ranges import Positive
+from .._base.inputs import concrete
+from .._base.parameters import Checked, check_leaves, tunable
+from .._base.ranges import Positive
+from .errors import AbstractErrors, check_R_shape
+
+#: Errors, in standard deviations, at which a density is integrated. The tails are sparser.
+_NODES = np.sinh(np.linspace(-12, 12, 8193))
 
 
-class AbstractErrorDistribution(Checked):
+class AbstractErrorDistribution(AbstractErrors, Checked):
     """An `R` for independent errors with a mean of zero and a shape of their own.
 
-    A subclass describes an error of unit variance. A twin draws from it, and
-    `Observation.log_density` evaluates it. All else takes the Gaussian of that variance.
+    A subclass describes an error of unit variance. A twin draws from it, and the
+    particle and variational filters and every band follow its density. A Kalman update,
+    which is the best linear one for any errors, takes only the variance.
 
     Attributes:
         variance: one number, or one for each observation.
@@ -33,6 +39,30 @@ class AbstractErrorDistribution(Checked):
                 f"{type(self).__name__}.variance must be one number, or one for each "
                 f"observation, but is {self.variance!r}."
             )
+
+    def variances_at(self, values: Array) -> Array:
+        return self.variance
+
+    def check(self, values: Any, name: str) -> None:
+        check_leaves(self)  # again, since a sweep may have changed it
+        self.__check_init__()
+        check_R_shape(np.shape(self.variance), values.shape[-1], name)
+
+    def joined(self) -> AbstractErrors:
+        return jax.tree.map(lambda x: x[0], self)
+
+    def cdf(self, z: Array) -> Array:
+        return jnp.interp(z, *self._table(z.dtype))
+
+    def quantile(self, level: Array) -> Array:
+        return jnp.interp(level, *self._table(level.dtype)[::-1])
+
+    def _table(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        """Errors, and the chance of one below each, by the midpoint rule."""
+        nodes = jnp.asarray(_NODES, dtype)
+        shares = jnp.exp(self.log_density((nodes[1:] + nodes[:-1]) / 2)) * jnp.diff(nodes)
+        totals = jnp.cumsum(jnp.pad(shares.astype(dtype), (1, 0)))
+        return nodes, totals / totals[-1]
 
     @abc.abstractmethod
     def log_density(self, z: Float[Array, " obs"]) -> Float[Array, " obs"]:

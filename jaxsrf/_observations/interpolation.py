@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._inputs.arrays import namespace_of
-from .._parameters.leaves import Fixed, fixed
+from .._base.inputs import namespace_of
+from .._base.parameters import Fixed, fixed
 
 # A place is on land if masked nodes have over half of its weight, beyond any rounding.
 _LEAST_SHARE = 0.5 - 1e-5

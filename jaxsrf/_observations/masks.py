@@ -1,4 +1,4 @@
-"""Report the observations that a masked variable takes away."""
+"""A user's `observe` beside NaN: in a masked state, or at an entry that is not observed."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,52 +6,64 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Array, Float
 
-from .._inputs.arrays import concrete
-from .._inputs.warning import warn
-from .._states.ensembles import Ensemble
-from .interpolation import Interpolation
+from .._base.ensembles import Ensemble, State
+from .._base.loops import if_needed
 
-
-def warn_if_mask_spreads(observe: Callable[[Any], Any], ensemble: Ensemble) -> None:
-    """Warn if a concrete mask would make sound observations pass for missing ones."""
-    leaves, structure = jax.tree.flatten(ensemble)
-    known = [concrete(leaf) if eqx.is_inexact_array(leaf) else None for leaf in leaves]
-    member = [leaf[0] for leaf in known if leaf is not None]
-    masks = [np.isnan(leaf) for leaf in member]
-    # A member that is wholly NaN has failed, which its status reports.
-    if len(member) < len(leaves) or not any(map(np.any, masks)) or all(map(np.all, masks)):
-        return
-
-    def predict(fill: float) -> Any:
-        filled = [jnp.where(m, fill, x) for m, x in zip(masks, member, strict=True)]
-        return concrete(observe(jax.tree.unflatten(structure, filled)))
-
-    predicted = predict(np.nan)
-    if predicted is None or not (lost := np.isnan(predicted)).any():
-        return
-    # An observation of a masked variable depends on it, and is rightly left out.
-    spoilt = lost if lost.all() else lost & (predict(1.0) == predict(2.0))
-    if spoilt.any():
-        warn(
-            f"observe returns NaN for {lost.sum()} of {lost.size} observations, so they "
-            "count as missing. The state has masked (NaN) variables, and 0 × NaN is NaN. "
-            "Pass indices or the matrix itself, or apply jnp.nan_to_num to the member "
-            "inside observe."
-        )
+Observe = Callable[[State], Array]
 
 
-def warn_if_on_land(observe: Interpolation, fields: Ensemble) -> None:
-    """Warn of places within the grid that a concrete mask leaves without a value."""
-    leaves = jax.tree.leaves((observe, fields))
-    if not all(eqx.is_array(x) and concrete(x) is not None for x in leaves):
-        return
-    member = jax.tree.map(lambda leaf: np.asarray(leaf)[0], fields)
-    with jax.ensure_compile_time_eval():
-        lost = np.asarray(jnp.isnan(observe(member)) & observe.inside)
-    if lost.any():
-        warn(
-            f"{lost.sum()} of {lost.size} places lie where the field is masked (NaN), and "
-            f"so are left out. The first is observation {np.argwhere(lost)[0, -1]}."
-        )
+def predict_around_mask(
+    observe: Observe, ensemble: Ensemble
+) -> Float[Array, "members obs"]:
+    """Each member's predictions, which are NaN only if they depend on a masked variable.
+
+    Zero times NaN is NaN, so in `H @ x` a mask would reach every observation. Where any is
+    NaN, the mask is filled in two ways, and a prediction on which they agree is kept.
+    """
+    closed = eqx.filter_closure_convert(jax.vmap(observe), ensemble)
+    predicted = _predict(closed, ensemble)
+    floats, rest = eqx.partition(ensemble, lambda x: jnp.issubdtype(x.dtype, jnp.floating))
+    masks = jax.tree.map(lambda x: jnp.isnan(x[0]).any(), floats)
+
+    def filled(leaf: Array) -> Array:
+        low, high = jax.lax.stop_gradient((jnp.nanmin(leaf), jnp.nanmax(leaf)))
+        fills = jnp.where(low < high, jnp.stack([low, high]), jnp.array([1, 2], leaf.dtype))
+        masked = jnp.isnan(leaf).all(axis=0)
+        return jax.vmap(lambda fill: jnp.where(masked, fill, leaf))(fills)
+
+    def mend(predicted: Array) -> Array:
+        both = jax.tree.map(filled, floats)
+        one, other = jax.vmap(lambda x: _predict(closed, eqx.combine(x, rest)))(both)
+        mended = jnp.where((one == other).all(axis=0), one, jnp.nan)
+        # What is NaN however the mask is filled has failed, and must not pass for missing.
+        mended = jnp.where(jnp.isnan(one) & jnp.isnan(other), jnp.inf, mended)
+        return jnp.where(has_mask & jnp.isnan(predicted), mended, predicted)
+
+    if not jnp.issubdtype(predicted.dtype, jnp.floating) or not predicted.size:
+        return predicted
+    has_mask = jnp.stack(jax.tree.leaves(masks)).any()
+    return if_needed(has_mask & jnp.isnan(predicted).any(), mend, predicted)
+
+
+@eqx.filter_custom_jvp
+def _predict(observe: Observe, ensemble: Ensemble) -> Array:
+    return observe(ensemble)
+
+
+@_predict.def_jvp
+def _predict_jvp(primals: Any, tangents: Any) -> Any:
+    """With finite factors, since zero times an undefined slope would spoil all others."""
+    moves = jax.tree.map(lambda x: x is not None, tangents, is_leaf=lambda x: x is None)
+    moving, still = eqx.partition(primals, moves, is_leaf=lambda x: x is None)
+
+    def predict(moving: Any) -> Array:
+        observe, ensemble = eqx.combine(moving, still)
+        return jnp.asarray(observe(ensemble))
+
+    predicted, linear = jax.linearize(predict, moving)
+    linear = jax.tree.map(
+        lambda x: jnp.nan_to_num(x, nan=1) if eqx.is_inexact_array(x) else x, linear
+    )
+    return predicted, linear(tangents)

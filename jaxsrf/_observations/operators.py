@@ -1,5 +1,6 @@
 """Observation operators: the identity, indices, a matrix, a grid's or a function."""
 
+import functools
 import math
 from typing import Any, final
 
@@ -10,15 +11,61 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from .._inputs.arrays import as_floats, as_numbers, check_is_real, concrete, first_entry
-from .._inputs.foreign import advice_on_tracing, as_sparse, is_sparse
-from .._linalg.products import dot
-from .._parameters.leaves import fixed
-from .._states.ensembles import Ensemble, dynamic_part, member_count
-from .._states.view import View, in_view
+from .._base.ensembles import Ensemble, dynamic_part, member_count
+from .._base.inputs import (
+    advice_on_tracing,
+    as_floats,
+    as_numbers,
+    as_sparse,
+    check_is_real,
+    concrete,
+    first_entry,
+    is_sparse,
+    warn,
+)
+from .._base.labels import check_no_labels
+from .._base.linalg.products import dot
+from .._base.parameters import fixed
+from .._base.space import View, in_view
 from .interpolation import Interpolation
-from .masks import warn_if_mask_spreads, warn_if_on_land
-from .per_time import PerTime, at_row
+from .masks import predict_around_mask
+
+
+@final
+class PerTime(eqx.Module):
+    """A value for each observation time, stacked along a leading axis.
+
+    Wraps `R`, `observe`, or the coordinates of a moving network. For a function, pass
+    an equinox module or a `jax.tree_util.Partial` whose arrays have that axis.
+    """
+
+    values: Any
+
+    def __init__(self, values: Any) -> None:
+        check_no_labels(values, "PerTime")
+        self.values = values if callable(values) else as_numbers(values, "PerTime")
+
+    def check_length(self, name: str, times: int) -> None:
+        """Raise unless there is one entry for each of `times` times."""
+        shapes = [x.shape for x in jax.tree.leaves(self.values) if eqx.is_array(x)]
+        if not shapes or any(shape[:1] != (times,) for shape in shapes):
+            raise ValueError(
+                f"{name} is PerTime with arrays of shapes {shapes}, but there are "
+                f"{times} times. Each array needs a leading axis of length {times}."
+            )
+
+
+def at_row(value: Any, row: int | Array) -> Any:
+    """What `value` is at one row: itself, unless it is `PerTime`."""
+    if not isinstance(value, PerTime):
+        return value
+
+    def pick(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        return leaf[row] if isinstance(row, int) else jnp.asarray(leaf)[row]
+
+    return jax.tree.map(pick, value.values)
 
 
 class AbstractScale(eqx.Module):
@@ -174,8 +221,6 @@ def check_operator(
         )
     if isinstance(first, Interpolation):
         warn_if_on_land(observe.values if isinstance(observe, PerTime) else first, ensemble)
-    elif callable(first):
-        warn_if_mask_spreads(lambda member: _call(first, member), ensemble)
     return count
 
 
@@ -232,7 +277,9 @@ def predict(
     if isinstance(observe, Interpolation):
         return jax.vmap(observe)(dynamic_part(in_view(view, ensemble))).astype(dtype)
     if callable(observe):
-        return jax.vmap(lambda member: _call(observe, member))(ensemble).astype(dtype)
+        return predict_around_mask(functools.partial(_call, observe), ensemble).astype(
+            dtype
+        )
     (leaf,) = jax.tree.leaves(dynamic_part(in_view(view, ensemble)))
     matrix = jnp.reshape(leaf, (len(leaf), -1)).astype(dtype)
     if observe is None:
@@ -275,3 +322,18 @@ def add_error(observe: Any, values: Array, error: Array) -> Array:
         return values + error
     factor = jnp.exp(jnp.where(observe.where, error, 0))
     return jnp.where(observe.where, values * factor, values + error)
+
+
+def warn_if_on_land(observe: Interpolation, fields: Ensemble) -> None:
+    """Warn of places within the grid that a concrete mask leaves without a value."""
+    leaves = jax.tree.leaves((observe, fields))
+    if not all(eqx.is_array(x) and concrete(x) is not None for x in leaves):
+        return
+    member = jax.tree.map(lambda leaf: np.asarray(leaf)[0], fields)
+    with jax.ensure_compile_time_eval():
+        lost = np.asarray(jnp.isnan(observe(member)) & observe.inside)
+    if lost.any():
+        warn(
+            f"{lost.sum()} of {lost.size} places lie where the field is masked (NaN), and "
+            f"so are left out. The first is observation {np.argwhere(lost)[0, -1]}."
+        )

@@ -1,17 +1,13 @@
 """Named set-ups from the literature, each with the score that it should reach."""
 
-from ._flow import barotropic_flow
-from ._kuramoto_sivashinsky import kuramoto_sivashinsky
-from ._linear_advection import linear_advection
-from ._lorenz63 import lorenz63
-from ._lorenz96 import lorenz96
-from ._lynx_hare import lynx_hare
-from ._swinging_spring import (
+from ._fluids import barotropic_flow, kuramoto_sivashinsky, linear_advection
+from ._lorenz import lorenz63, lorenz96, two_scale_lorenz96
+from ._oscillators import (
     linear_initialisation,
+    lynx_hare,
     nonlinear_initialisation,
     swinging_spring,
 )
-from ._two_scale import two_scale_lorenz96
 
 __all__ = [
     "barotropic_flow",

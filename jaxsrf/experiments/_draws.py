@@ -10,9 +10,12 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._inputs.arrays import ENABLE_X64, widest_float
-from .._parameters.leaves import cast_leaves
-from ..models._base import Model, advance_member
+from .._base.inputs import ENABLE_X64, widest_float
+from .._base.model import Model, advance_member
+from .._base.parameters import cast_leaves
+
+#: An error within so many spreads is no divergence, however poor the filter or the network.
+HONEST_SPREADS = 3.0
 
 
 def as_dtype(dtype: DTypeLike | None) -> np.dtype:
@@ -59,3 +62,8 @@ class SpunUp(eqx.Module):
             return advance_member(model, state, t, t + self.interval, None)[0], None
 
         return lax.scan(advance, self.start(key), jnp.arange(self.forecasts))[0]
+
+
+def usual_burn_in(cycles: int) -> int:
+    """400 cycles, as in the tabulated scores, or a fifth of a shorter run."""
+    return min(400, cycles // 5)

@@ -4,33 +4,48 @@ import types
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._calibration.calibrate import Calibration
-from .._cycle.state import FilterState
-from .._inputs.arrays import ENABLE_X64, widest_float
-from .._studies.study import Study
-from ._archive import DamageError, read_archive, write_archive
-from ._atomic import PathLike
-from ._fits import load_calibration, save_calibration
-from ._trees import decode, encode
+from .._base.atomic import PathLike, only_writer
+from .._drivers.archive import (
+    DamageError,
+    decode,
+    encode,
+    on_device,
+    read_archive,
+    write_archive,
+)
+from .._drivers.calibration.calibrate import Calibration, inputs_of_calibration
+from .._drivers.calibration.rounds import Round
+from .._drivers.migrations import stored_inputs
+from .._drivers.study import Study
+from .._filters.state import FilterState
 
 
 def save_checkpoint(
     path: PathLike, state_or_study: FilterState | Study | Calibration
 ) -> None:
     """Write a state, such as `run.state`, a study or a calibration, atomically."""
-    if isinstance(state_or_study, Calibration):
-        return save_calibration(path, state_or_study)
-    if not isinstance(state_or_study, FilterState | Study):
+    if not isinstance(state_or_study, FilterState | Study | Calibration):
         raise TypeError(
             "state_or_study must be a FilterState, such as run.state, a Study or a "
             f"Calibration, but is a {type(state_or_study).__name__}. For a run's series, "
             f"use save_results."
         )
+    manifest: dict[str, Any] = {}
+    content: Any = state_or_study
+    if isinstance(content, Calibration):
+        manifest = {
+            "job": "calibration",
+            "inputs": {"": inputs_of_calibration(content).fingerprint()},
+        }
+        content = {
+            name: jax.tree.leaves(x) for name, x in content._progress._asdict().items()
+        }
     arrays: list[np.ndarray] = []
-    write_archive(path, {"content": encode(state_or_study, arrays)}, arrays)
+    manifest["content"] = encode(content, arrays)
+    with only_writer(path):
+        write_archive(path, manifest, arrays)
 
 
 def load_checkpoint(path: PathLike, like: Any = None) -> Any:
@@ -47,7 +62,7 @@ def load_checkpoint(path: PathLike, like: Any = None) -> Any:
             A `Calibration` is loaded into a new one with the same arguments.
     """
     if isinstance(like, Calibration):
-        return load_calibration(path, like)
+        return _load_calibration(path, like)
     template = like
     if like is not None and not isinstance(like, FilterState | Study):
         template = types.SimpleNamespace(
@@ -56,8 +71,13 @@ def load_checkpoint(path: PathLike, like: Any = None) -> Any:
             belief=types.SimpleNamespace(ensemble=like, member=like),
         )
     with read_archive(path) as (manifest, load):
-        if "calibration" in manifest:
+        if _holds_calibration(manifest):
             raise ValueError(f"{path} holds a Calibration. Pass a new one as like.")
+        if manifest.get("job") == "benchmark":
+            raise ValueError(
+                f"{path} holds the cells of a sweep or a benchmark. To get them, repeat "
+                "that call with this checkpoint."
+            )
         content = decode(manifest["content"], load, template, str(path))
         if not isinstance(content, FilterState | Study):
             raise DamageError(f"it holds a {type(content).__name__}")
@@ -81,18 +101,19 @@ def _shapes(ensemble: Any) -> dict[str, tuple[int, ...]]:
     return {"shape" + jax.tree_util.keystr(path): np.shape(leaf) for path, leaf in leaves}
 
 
-def on_device(state: FilterState, source: str) -> FilterState:
-    """A loaded state as JAX arrays, unless that would round it."""
+def _holds_calibration(manifest: dict[str, Any]) -> bool:
+    return manifest.get("job") == "calibration" or "calibration" in manifest
 
-    def put(leaf: Any) -> Any:
-        if not isinstance(leaf, np.ndarray):
-            return leaf
-        if jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype:
-            raise ValueError(
-                f"{source} holds {leaf.dtype}, which JAX would cut short. Run "
-                f"{ENABLE_X64} first."
-            )
-        return jnp.asarray(leaf)
 
-    placed: FilterState = jax.tree.map(put, state)
-    return placed._replace(time=placed.time.astype(widest_float()))
+def _load_calibration(path: PathLike, like: Calibration) -> Calibration:
+    """`like`, at the round that the file holds."""
+    with read_archive(path) as (manifest, load):
+        if not _holds_calibration(manifest):
+            raise ValueError(f"like is a Calibration, but {path} holds none.")
+        inputs_of_calibration(like).check(stored_inputs(manifest)[""], path)
+        leaves = decode(manifest["content"], load, None, str(path))
+        parts = (
+            jax.tree.unflatten(jax.tree.structure(part), jax.device_put(leaves[name]))
+            for name, part in like._progress._asdict().items()
+        )
+        return like._at(Round(*parts))

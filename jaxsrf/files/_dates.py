@@ -2,15 +2,12 @@
 
 import contextlib
 import datetime
-import functools
 import itertools
 import re
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .._inputs.warning import warn
 from ._columns import Column
 
 MONTH = r"(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]{0,6}"
@@ -40,6 +37,10 @@ _ORDERS = {
     False: ("%m %d %Y", "%m %d %y"),
     None: ("%y %m %d",),
 }
+#: Of the years of two digits, these are as likely to be of the last century.
+_DOUBTFUL_YEARS = range(2041, 2069)
+#: The `date_format` of times that are not dates.
+NUMBER = "number"
 ADVICE = 'pass its form as date_format, such as "%Y-%m-%d %H:%M"'
 
 
@@ -71,6 +72,9 @@ def by_format(cells: np.ndarray, form: str) -> np.ndarray:
 
     found = pandas.to_datetime(cells.astype(object), format=form, errors="coerce", utc=True)
     dates: np.ndarray = found.tz_convert(None).to_numpy("datetime64[us]", copy=True)
+    dates[(cells == "now") | (cells == "today")] = np.datetime64(
+        "NaT", "us"
+    )  # which pandas takes
     if "%H" in form and (rest := np.isnat(dates)).any():
         dates[rest] = by_format(cells[rest], form.replace("%H", "24")) + np.timedelta64(
             1, "D"
@@ -78,25 +82,41 @@ def by_format(cells: np.ndarray, form: str) -> np.ndarray:
     return dates
 
 
-def parse_dates(column: Column, day_first: bool | None) -> tuple[np.ndarray, bool]:
-    """The dates, in the one order that makes all rows real, and whether they are in UTC."""
-    import pandas
+def in_century(column: Column, dates: np.ndarray, origin: Any) -> np.ndarray:
+    """Dates with years of two digits. If any is in doubt, all follow the origin's year."""
+    years = dates.astype("datetime64[Y]").astype(int) + 1970
+    if not (doubtful := np.isin(years, _DOUBTFUL_YEARS)).any():
+        return dates
+    if not (start := re.search(r"\d{4}", str(origin))):
+        year = years[doubtful.argmax()]
+        raise column.fault(
+            doubtful.argmax(),
+            f"could be of {year - 100} or {year}. Pass an origin in or before the first "
+            f'year, such as "{year - 100}-01-01".',
+        )
+    months = dates.astype("datetime64[M]")
+    shifts = (1200 * ((years - int(start[0])) // 100)).astype("timedelta64[M]")
+    return np.asarray(months - shifts + (dates - months))
 
+
+def parse_dates(
+    column: Column, day_first: bool | None, origin: Any = None
+) -> tuple[np.ndarray, bool]:
+    """The dates, in the one order that makes all rows real, and whether they are in UTC."""
     spans = [_SPAN.search(cell) for cell in column.cells[:100]]
-    if all(x and (x[1].zfill(5) < x[2].zfill(5) or x[2] == "00:00") for x in spans):
-        problem = "is read with an offset from UTC. If it is an interval, keep one end."
-        warn(str(column.fault(0, problem)))
+    rises = all(x and (x[1].zfill(5) < x[2].zfill(5) or x[2] == "00:00") for x in spans)
+    if rises and len({x and x[2] for x in spans}) > 1:
+        raise column.fault(0, "is an interval, but must be one time. Keep one of its ends.")
     if iso := _ISO.fullmatch(column.cells[0]):
         parts = itertools.compress((f"{iso[1]}%H:%M", ":%S", ".%f", "%z"), iso.groups())
         if not np.isnat(
             dates := by_format(column.cells, "%Y-%m-%d" + "".join(parts))
         ).any():
             return dates, bool(iso[4])
-    days, times, zoned = map(np.array, zip(*_split_each(column.cells), strict=True))
+    codes, texts, times, zoned = _split_each(column.cells)
     # Programs often leave out a midnight, and its zone with it.
     if zoned.any() and (bare := ~zoned & (times != 0)).any():
         raise column.fault(bare.argmax(), "has no time zone, but other rows have one.")
-    codes, texts = pandas.factorize(days.astype(object))
     times = times.astype("timedelta64[us]")
     readings = {order: _days(texts, x)[codes] + times for order, x in _ORDERS.items()}
     asked = {order: x for order, x in readings.items() if day_first in (None, order)}
@@ -115,19 +135,31 @@ def parse_dates(column: Column, day_first: bool | None) -> tuple[np.ndarray, boo
             raise column.fault(
                 row, f"could be {both}, and no other row settles which. Pass {ways}."
             )
-    return real[0], bool(zoned.any())
+    is_short = not all(re.search(r"\d{4}", text) for text in texts)
+    return in_century(column, real[0], origin) if is_short else real[0], bool(zoned.any())
 
 
-def _split_each(cells: np.ndarray) -> Iterator[tuple[str, int, bool]]:
-    """As by `_split`, which sees a time of day only once, however often it recurs."""
-    once = functools.cache(_split)
-    for cell in cells.tolist():
-        day, _, rest = cell.partition(" ")
-        if ":" in day or ":" not in rest:
-            yield _split(cell)
-        else:
-            rest, time, zoned = once(rest)
-            yield f"{day.lower()} {rest}", time, zoned
+def _split_each(cells: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray, np.ndarray]:
+    """Each cell's index among the days, those days, and the rest as by `_split`.
+
+    Each day and each time of day is looked at once, however often it recurs.
+    """
+    from pandas import factorize
+
+    heads, _, tails = np.strings.partition(cells, np.array(" ", cells.dtype))
+    is_apart = (np.strings.find(heads, ":") < 0) & (np.strings.find(tails, ":") >= 0)
+    if not is_apart.all():
+        heads, tails = np.where(is_apart, heads, ""), np.where(is_apart, tails, cells)
+    (first, heads), (second, tails) = (factorize(x.astype(object)) for x in (heads, tails))
+    rests, times, zoned = map(np.array, zip(*map(_split, tails), strict=True))
+    kinds, rests = factorize(rests.astype(object))
+    codes, pairs = factorize(first * len(rests) + kinds[second])
+    days = [
+        f"{heads[i].lower()} {rests[j]}".strip()
+        for i, j in zip(*np.divmod(pairs, len(rests)), strict=True)
+    ]
+    merged, texts = factorize(np.array(days, object))
+    return merged[codes], texts, times[second], zoned[second]
 
 
 def _split(cell: str) -> tuple[str, int, bool]:

@@ -1,4 +1,4 @@
-"""Which row of a text file holds the names, and what separates its cells."""
+"""Where a table starts and ends in its text, and how its cells are separated."""
 
 import contextlib
 import csv
@@ -9,24 +9,25 @@ from typing import NamedTuple
 
 from ._columns import TIME_WORDS, folded
 from ._dates import DATE, MONTH
-from ._numbers import MISSING, is_number
+from ._numbers import MISSING, is_number, mark_of
 
 MOST_LINES, _JUDGED = 1000, 40  # in which a table must start; and rows or cells looked at
 # A spreadsheet's errors, such as #N/A, #REF! and ####, are cells and not comments.
 COMMENT = r"[ \t]*(?:(?!#N/A|#[A-Z/0]+[!?]|#{3,}[,;\t]-?\d)#+|%+|//+|```)"
-#: What is one cell between spaces: a date with its clock, or a name with its unit.
-_PHRASE = re.compile(
-    rf'"[^"]*"|(?<!\S)((?:\d\d? {MONTH} \d{{4}}|{MONTH} \d\d?, \d{{4}}'
-    r"|\S+(?= +\d\d?:\d\d| [(\[]))"
-    r"(?: +\d\d?:\d\d\S*(?: [ap]m\b)?(?: UTC\b)?| [(\[][^)\]\n]{1,40}[)\]])?)",
-    re.IGNORECASE,
-)
 #: A unit alone, a statistic or a column's format; and not a name with its unit.
 _UNIT = re.compile(
     r"|[-1%]|[(\[].*[)\]]|(?![^\W\d]{3,}[ ,]|\w+ ?[(\[]).*[/°^%²³].*|.*\bsince\b.*"
     r"|[ymd]{2,4}\W.*|[kcmμuhn]?(?:m|g|s|l|pa|k|w|v|hz|bar|mol)\d?|[cfhd]|units?|utc|ts|rn"
     r"|(?:second|minute|hour|day|year|volt)s?|pp[mb]|deg\w*|rad|psu|sec|yr|mo|dy|hr|mn"
     r"|min|max|avg|smp|tot|std|\d+[sdn]"
+)
+_SUMMARY = re.compile(r"(?i)(?:(?:grand )?totals?|sum|mean|average|min\w*|max\w*|count)\b")
+#: What is one cell between spaces: a date with its clock, or a name with its unit.
+_PHRASE = re.compile(
+    rf'"[^"]*"|(?<!\S)((?:\d\d? {MONTH} \d{{4}}|{MONTH} \d\d?, \d{{4}}'
+    r"|\S+(?= +\d\d?:\d\d| [(\[]))"
+    r"(?: +\d\d?:\d\d\S*(?: [ap]m\b)?(?: UTC\b)?| [(\[][^)\]\n]{1,40}[)\]])?)",
+    re.IGNORECASE,
 )
 
 
@@ -37,6 +38,12 @@ class Header(NamedTuple):
     names: list[str] | None
     first_line: int
     width: int
+    #: The rows between the names and the table, which may hold units.
+    notes: list[list[str]]
+    #: The decimal mark of the first number that leaves no doubt of it.
+    mark: str | None
+    #: The words in the first column, if it holds no times or values.
+    labels: set[str]
 
 
 class _Row(NamedTuple):
@@ -124,12 +131,55 @@ def find_header(lines: dict[int, str], source: str, given: int | None) -> Header
     widths = [
         len(x.cells) for x in ([names] if names else below) if names or x.line >= first.line
     ]
+    data, start = [x for x in below if x.line >= first.line], first.line
+    while (
+        names
+        and 0 not in numeric
+        and start - 1 > names.line
+        and is_labelled(lines.get(start - 1, ""), separator, {x.cells[0] for x in data})
+    ):
+        start -= 1
     return Header(
         separator,
         names and names.cells,
-        first.line,
+        start,
         width if separator == " " else max(widths),
+        [
+            x.cells
+            for x in sorted(above + noted)
+            if names and names.line < x.line < first.line
+        ],
+        next(filter(None, (mark_of(x) for row in data for x in row.cells[:_JUDGED])), None),
+        set() if 0 in numeric else {row.cells[0] for row in data if "v" in row.kinds},
     )
+
+
+def is_labelled(line: str, separator: str, labels: set[str]) -> bool:
+    """Whether a line is a row with a label such as %RH, not a comment or a struck row."""
+    row = next(_rows({0: line}, separator), None)
+    if not (labels and row and re.match(COMMENT, line)):
+        return False
+    label = row.cells[0].lstrip("#%/ ")
+    return bool(label) and row.kinds.count("v") > 1 and label not in labels
+
+
+def without_footer(body: str, header: Header) -> str:
+    """Less any last lines that start with words, if they are notes, totals or set apart."""
+    rest, *last = body.rsplit("\n", _JUDGED)
+    end, is_apart, footer = len(last), False, []
+    for row in reversed(list(_rows(dict(enumerate(last)), header.separator))):
+        if row.kinds[0] != "t" or (header.labels and "v" in row.kinds):
+            break
+        footer.append(row)
+    if footer:
+        is_apart = not (last[footer[-1].line - 1] if footer[-1].line else "-").strip(
+            f" {header.separator}"
+        )
+    for row in footer:
+        if not (is_apart or "v" not in row.kinds or _SUMMARY.match(row.cells[0])):
+            break
+        end = row.line
+    return "\n".join([rest, *last[:end]]).rstrip()
 
 
 def _body(rows: list[_Row]) -> tuple[_Row, list[int], int]:
@@ -172,6 +222,8 @@ def _names(above: list[_Row], numeric: list[int]) -> _Row | None:
         and len(row.cells) > 1
         and ("v" not in row.kinds or folded(row.cells[0]) in TIME_WORDS)
     ]
+    if timed := [i for i, x in enumerate(full) if folded(x.cells[0]) == "timestamp"]:
+        return full[timed[-1]]  # a logger's, above its units and statistics
     while len(full) > 1 and full[-2].line + 1 == full[-1].line:
         upper, lower = (folded(row.cells[0]) for row in full[-2:])
         is_details = all(re.search(r"\w ?(?:: |=)", x) for x in full[-2].cells[:_JUDGED])

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -10,26 +11,31 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.dates import full_unit, microseconds_in
-from .._inputs.extras import import_extra
+from .._base.dates import full_unit, is_gregorian, microseconds_in
+from .._base.inputs import import_extra
 from ._columns import (
     TEXT,
     TIME_WORDS,
-    Choices,
     Column,
     Picked,
-    Table,
+    ReadOptions,
+    Sheet,
     as_names,
+    check_no_fills,
+    check_size,
+    fills_by_column,
     find,
     folded,
+    without_fills,
 )
-from ._fills import fills_by_column, without_fills
-from ._limits import check_size
-from ._packing import valid_values
 from ._times import times_of
 
 SIGNATURES = b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"
 _UNNAMED = "value"
+_REFERENCE = re.compile(
+    r"(-?\d{1,4})-(\d\d?)-(\d\d?)(?:[ T_](\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
+    r" ?(?:Z|UTC|GMT)?(?:([+-]|(?<= )(?=0?0:?00$))(\d\d?):?(\d\d)?)?"
+)
 
 
 @contextlib.contextmanager
@@ -68,7 +74,7 @@ def _check_whole(path: Path, raw: Any) -> None:
         raise OSError(f"it has {path.stat().st_size} bytes of at least {header + data}")
 
 
-def pick_from_dataset(dataset: Any, source: str, choices: Choices) -> Picked:
+def pick_from_dataset(dataset: Any, source: str, choices: ReadOptions) -> Picked:
     """A column for each entry of each variable that runs along the time."""
     xarray = import_extra("xarray", "files")
     if isinstance(dataset, xarray.DataArray):
@@ -94,6 +100,7 @@ def pick_from_dataset(dataset: Any, source: str, choices: Choices) -> Picked:
     for variable in variables:
         variable = variable.transpose(axis, ...)
         values = valid_values(variable).reshape(time.size, -1)
+        _check_range_fits(variable, values, source)
         positions[folded(variable.name)] = range(
             len(columns), len(columns) + values.shape[1]
         )
@@ -107,13 +114,27 @@ def pick_from_dataset(dataset: Any, source: str, choices: Choices) -> Picked:
 
     own = [str(variable.name) for variable in variables]
     fills = dict(zip(own, fills_by_column(choices.fill_value, own, source), strict=True))
-    columns = [
-        without_fills(x, fills.get(x.name) or fills[x.name.partition("[")[0]])
-        for x in columns
-    ]
+    each = [fills.get(x.name) or fills[x.name.partition("[")[0]] for x in columns]
+    columns = list(map(without_fills, columns, each))
+    check_no_fills(columns, each)
     column = Column(str(time.name), _decoded(time, choices.time_unit, source), place)
-    column, times = times_of([column], Table(source, []), choices)
+    column = column._replace(notes=str(time.attrs.get("units", "")).split()[:1])
+    column, times = times_of([column], Sheet(source, []), choices)
     return Picked(column, times, columns, True, _stations(dataset, axis, place))
+
+
+def _check_range_fits(variable: Any, valid: np.ndarray, source: str) -> None:
+    """xarray keeps a range in packed units when it drops the packing."""
+    limits = {k: x for k, x in variable.attrs.items() if str(k).startswith("valid_")}
+    if (
+        limits
+        and np.isnan(valid).all()
+        and not np.isnan(valid_values(variable.drop_attrs(deep=False))).all()
+    ):
+        raise ValueError(
+            f"No value of {variable.name!r} in {source} lies within its {limits}, which "
+            "may be that of another packing. Correct or remove that attribute."
+        )
 
 
 def _stations(dataset: Any, axis: str, place: Any) -> Column | None:
@@ -221,20 +242,21 @@ def _names(variable: Any) -> list[str]:
 
 def _decoded(time: Any, time_unit: str | None, source: str) -> np.ndarray:
     """Dates or durations if the time's units make them so, and otherwise its values."""
-    xarray = import_extra("xarray", "files")
     values = np.asarray(time)
     if values.dtype.kind in "SU" or isinstance(values[0], str | bytes):
         return np.strings.strip(values.astype(str).astype(TEXT))
     if values.dtype.kind not in "fiu":
         return values
-    values, units = valid_values(time), str(time.attrs.get("units", ""))
-    units = re.sub(
-        r"^\s*(\S+)\s+(?:since|after|from|ref|@)\s+",
-        lambda x: f"{x[1].lower()} since ",
-        units,
-        flags=re.IGNORECASE,
-    )
-    word, since, _ = units.partition(" since ")
+    values, units = valid_values(time), " ".join(str(time.attrs.get("units", "")).split())
+    if " as %" in units and not units.startswith("day as %Y%m%d"):
+        raise ValueError(
+            f"The time {time.name!r} of {source} is in {units!r}. Convert it with cdo -r."
+        )
+    word, since, reference = [
+        *re.split(r"(?i) (since|after|from|ref|@) ", units, maxsplit=1),
+        "",
+        "",
+    ][:3]
     unit, wanted = full_unit(word), time_unit and full_unit(time_unit)
     if np.isnan(values).any() or not (since or (unit and wanted and unit != wanted)):
         return values
@@ -249,16 +271,119 @@ def _decoded(time: Any, time_unit: str | None, source: str) -> np.ndarray:
         )
     if not since:
         return np.rint(values * np.float64(microseconds_in(word))).astype("timedelta64[us]")
-    attrs = {"units": units, "calendar": time.attrs.get("calendar", "standard")}
+    calendar = str(time.attrs.get("calendar", "standard")).lower()
+    # cftime passes over whatever it cannot parse, so it is given one spelling.
     try:
-        with warnings.catch_warnings():
-            # It warns when it falls back on cftime's dates, which serve as well.
-            warnings.simplefilter("ignore", xarray.SerializationWarning)
-            return np.asarray(
-                xarray.decode_cf(xarray.Dataset({"t": ("row", values, attrs)}))["t"]
-            )
-    except (ValueError, OverflowError):
+        if not (parts := _REFERENCE.fullmatch(reference)):
+            raise ValueError("the date is not of a known form")
+        *date, second, sign, hours, minutes = parts.groups("0")
+        start = (
+            "{}-{}-{} {}:{}".format(*date)
+            + f":{second} {sign.strip('0') or '+'}{hours:0>2}:{minutes:0>2}"
+        )
+        zero = import_extra("cftime", "files").num2date(0, f"days since {start}", calendar)
+        length = microseconds_in(word, calendar)
+    except ValueError as error:
         raise ValueError(
-            f"The time {time.name!r} of {source} has {attrs}, which do not give dates. CF "
-            'units read like "days since 2000-01-01".'
+            f"The time {time.name!r} of {source} is in {units!r}, which gives no dates "
+            f'({error}). CF units read like "days since 2000-01-01 06:00".'
         ) from None
+    is_whole = values.dtype.kind != "f"
+    offsets = (
+        values.astype(np.int64) * length
+        if is_whole
+        else np.rint(values * np.float64(length))
+    )
+    offsets = offsets.astype("timedelta64[us]")
+    first = zero + offsets.min().item()
+    if is_gregorian(first):
+        return np.asarray(
+            np.datetime64(first.isoformat(), "us") + (offsets - offsets.min())
+        )
+    return np.asarray(zero + offsets.astype(object))
+
+
+def is_packed(variable: Any) -> bool:
+    """Whether a decoded variable has a scale or an offset."""
+    return "scale_factor" in variable.encoding or "add_offset" in variable.encoding
+
+
+def stored_dtype(variable: Any) -> np.dtype:
+    """That of the numbers in the file, which a classic file may only mark as unsigned."""
+    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    is_unsigned = str(variable.encoding.get("_Unsigned")).lower() == "true"
+    return np.dtype(f"u{stored.itemsize}") if is_unsigned and stored.kind == "i" else stored
+
+
+def _scaled(variable: Any, values: np.ndarray) -> np.ndarray:
+    if not is_packed(variable):
+        return values
+    offset, scale = (variable.encoding.get(name) for name in ("add_offset", "scale_factor"))
+    return (values.astype(np.float64) - (offset or 0)) / (1 if scale is None else scale)
+
+
+def _as_stored(variable: Any, values: np.ndarray) -> np.ndarray:
+    scaled = _scaled(variable, values)
+    return scaled if stored_dtype(variable).kind == "f" else np.rint(scaled)
+
+
+def _limits(variable: Any, numbers: np.ndarray) -> np.ndarray:
+    """The valid range, in the units of these stored numbers."""
+    attrs, stored = variable.attrs, stored_dtype(variable)
+    ends = attrs.get("valid_min", -math.inf), attrs.get("valid_max", math.inf)
+    given = [np.asarray(end) for end in attrs.get("valid_range", ends)]
+    if stored.kind == "u":
+        given = [x.view(f"u{x.itemsize}") if x.dtype.kind == "i" else x for x in given]
+    plain = np.array(given, np.float64)
+    if stored.kind == "f" or any(x.dtype.kind != "f" for x in given):
+        return plain
+    # Floats on packed integers are written in either unit. In the wrong one, nothing fits.
+    scaled = np.sort(_scaled(variable, plain)).round(2)
+    fit = [((numbers >= low) & (numbers <= high)).any() for low, high in (scaled, plain)]
+    return plain if fit == [False, True] else scaled
+
+
+def _fills(variable: Any) -> np.ndarray:
+    """The stored numbers that mean missing."""
+    encoding, stored = variable.encoding, stored_dtype(variable)
+    fills = [encoding.get(name) for name in ("_FillValue", "missing_value")]
+    if "source" in encoding and fills[0] is None and stored.itemsize > 1:
+        # What was never written holds the library's own fill value.
+        fills[0] = import_extra("netCDF4", "files").default_fillvals.get(stored.str[1:])
+    listed = np.array([x for fill in fills if fill is not None for x in np.ravel(fill)])
+    with np.errstate(over="ignore", invalid="ignore"):
+        return listed.astype(stored) if listed.dtype.kind in "fiu" else np.zeros(0, stored)
+
+
+def valid_values(variable: Any) -> np.ndarray:
+    """The values, less those that CF calls missing and xarray leaves in."""
+    values = np.asarray(variable)
+    if values.dtype.kind == "b":
+        return values
+    numbers = _as_stored(variable, values)
+    low, high = _limits(variable, numbers)
+    if (
+        stored_dtype(variable).kind == "f"
+    ):  # one of the two may have been rounded to float32
+        low, high = low - abs(low) * 2.0**-23, high + abs(high) * 2.0**-23
+    bad = (numbers < low) | (numbers > high) | np.isin(numbers, _fills(variable))
+    return np.where(bad, np.nan, values) if bad.any() else values
+
+
+def packed(variable: Any, values: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, int]:
+    """The valid numbers to store for values that replace `old`, and how many were cut."""
+    stored, numbers = stored_dtype(variable), _as_stored(variable, values)
+    before = _as_stored(variable, old)
+    low, high = _limits(variable, before)
+    if stored.kind == "f":
+        kept = np.clip(numbers, low, high)
+    else:
+        ends = np.iinfo(stored)
+        kept = np.clip(numbers, max(np.ceil(low), ends.min), min(np.floor(high), ends.max))
+        while (taken := np.isin(kept, _fills(variable))).any():
+            kept += taken * np.sign(before - kept)
+    return kept.astype(stored), int(
+        np.count_nonzero(
+            (abs(kept - numbers) > 1) if stored.kind != "f" else kept != numbers
+        )
+    )

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ._columns import Column, Table
+from ._columns import Column, Sheet
 
 MISSING = {"", "na", "nan", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "missing"}
 MISSING |= {"-", "--", "–", "—", "."}
@@ -25,6 +25,12 @@ def is_number(cell: str, marks: str = ".,") -> bool:
     return any(_NUMBER[mark].fullmatch(cell.translate(_RESPELL)) for mark in marks)
 
 
+def mark_of(cell: str) -> str | None:
+    """The decimal mark of a number that could have no other."""
+    marks = [x for x in ".," if ("." in cell or "," in cell) and is_number(cell, x)]
+    return marks[0] if len(marks) == 1 and marks[0] in cell else None
+
+
 def _evidence(column: Column) -> tuple[str | None, int | None]:
     """The mark that the first telling cell has, or else the first row such as 1,234."""
     doubtful = None
@@ -36,12 +42,14 @@ def _evidence(column: Column) -> tuple[str | None, int | None]:
     return None, doubtful
 
 
-def _mark(column: Column, table: Table) -> str:
+def _mark(column: Column, table: Sheet) -> str:
     """By its own cells, or else the table's. Only both it and its custom make thousands."""
     mark, row = _evidence(column)
     if row is None:
         return mark or "."
-    others = next(filter(None, (_evidence(x)[0] for x in table.columns)), None)
+    others = table.mark or next(
+        filter(None, (_evidence(x)[0] for x in table.columns)), None
+    )
     usual = "," if table.separator == ";" else "."
     if (others or usual) not in column.cells[row] and others != usual:
         raise column.fault(
@@ -54,7 +62,7 @@ def _mark(column: Column, table: Table) -> str:
 
 def numbers_of(
     column: Column,
-    table: Table,
+    table: Sheet,
     mark: str | None = None,
     missing: Collection[str] = MISSING,
     advice: str = "",

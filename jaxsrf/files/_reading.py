@@ -1,23 +1,30 @@
 """Read a record of observations from a file, or from pandas or xarray."""
 
 import os
-import sys
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._inputs.arrays import as_count
-from .._observations.record import Observations
-from ._atomic import as_path
-from ._columns import Choices, Column, Picked, Table
-from ._decoding import WORKBOOKS, sheet_as_csv, text_of
-from ._fills import warn_of_fills
-from ._limits import MOST_BYTES, check_bytes, check_size
+from .._base.atomic import as_path
+from .._base.inputs import as_count
+from .._base.labels import is_instance
+from .._observations.record import Observations, widened
+from ._columns import (
+    MOST_BYTES,
+    Column,
+    Picked,
+    ReadOptions,
+    Sheet,
+    check_bytes,
+    check_size,
+    names_a_time,
+    text_cells,
+)
 from ._netcdf import SIGNATURES, open_netcdf, pick_from_dataset
-from ._pandas import table_of_frame
+from ._numbers import is_number
 from ._tables import pick_from_table
-from ._text import read_table
+from ._text import WORKBOOKS, read_table, sheet_as_csv, text_of
 from ._timeline import timeline
 
 
@@ -57,16 +64,17 @@ def read_observations(
         observe: as in `Observations`.
         time_unit: the model's unit of time, such as "days". Dates need one.
         origin: the date of time zero; by default the first. Times that are numbers stay
-            as they are, and count from it.
+            as they are, unless the column names another unit, and count from it.
         fill_value: numbers or words that mean missing, such as -999, or a dictionary of
-            them by column.
+            them by column. With "none", such numbers are values.
         decimal: "." or ",", for a file whose numbers all look like 1,234.
         day_first: whether 01/02/2024 is in February, for a file that does not show it.
         sort: put the rows in order of time. A `PerTime` follows the sorted rows.
         header: the number of the line that holds the names, from 1. For a table with no
             names, that of the line above it.
         encoding: such as "cp1251", for text that is neither Unicode nor Western European.
-        date_format: as in `strptime`, over the time columns joined by spaces.
+        date_format: as in `strptime`, over the time columns joined by spaces; or
+            "number", for times that only look like dates.
         time_zone: that of local dates, such as "Europe/Oslo" or "+01:00", or a column of
             zones. They become UTC.
         sheet: the name or position of a workbook's sheet.
@@ -83,14 +91,13 @@ def read_observations(
         if not isinstance(word, str | None):
             raise TypeError(f"{name} must be text, but is {word!r}.")
     header = None if header is None else as_count(header, "header")
-    choices = Choices(
+    choices = ReadOptions(
         time, columns, time_unit, origin, fill_value, decimal, day_first,
         header, encoding, date_format, time_zone, sheet, variable,
     )  # fmt: skip
     picked = _pick(source, choices)
-    line = timeline(picked.time, picked.times, time_unit, origin, day_first)
+    line = timeline(picked.time, picked.times, choices)
     values = np.stack([column.cells for column in picked.columns], axis=1)
-    warn_of_fills(picked.columns)
     if picked.labels is not None:
         times, values, names = _widened(picked.labels, picked.columns, line.times, values)
     else:
@@ -110,23 +117,15 @@ def read_observations(
     )
 
 
-def _is_instance(value: Any, package: str, *classes: str) -> bool:
-    """Without importing the package: nothing can be of its classes until someone has."""
-    module = sys.modules.get(package)
-    return module is not None and isinstance(
-        value, tuple(getattr(module, c) for c in classes)
-    )
-
-
-def _refuse(choices: Choices, source: str, *options: str) -> None:
+def _refuse(choices: ReadOptions, source: str, *options: str) -> None:
     for name in options:
         if (value := getattr(choices, name)) is not None:
             raise ValueError(f"{name} is {value!r}, but does not apply to {source}.")
 
 
-def _pick(source: Any, choices: Choices) -> Picked:
+def _pick(source: Any, choices: ReadOptions) -> Picked:
     of_tables = "header", "encoding", "sheet", "time_zone", "variable"
-    if _is_instance(source, "xarray", "Dataset", "DataArray"):
+    if is_instance(source, "xarray", "Dataset", "DataArray"):
         _refuse(choices, name := f"the {type(source).__name__}", *of_tables)
         return pick_from_dataset(source, name, choices)
     if isinstance(source, str | os.PathLike) and (path := as_path(source)).is_file():
@@ -136,19 +135,17 @@ def _pick(source: Any, choices: Choices) -> Picked:
             _refuse(choices, "NetCDF", *of_tables)
             with open_netcdf(path) as dataset:
                 return pick_from_dataset(dataset, str(path), choices)
-    # These options need a number as it is spelled, such as 0630 or 1.234.
-    is_spelled = (
-        choices.date_format or choices.variable is not None or choices.decimal == ","
-    )
+    # These options need a number as it is spelled, such as 0630.
+    is_spelled = choices.date_format or choices.variable is not None
     as_text = bool(is_spelled) or (
         isinstance(choices.time, list | tuple) and len(choices.time) > 1
     )
     return pick_from_table(table_of(source, choices, as_text), choices)
 
 
-def table_of(source: Any, choices: Choices, as_text: bool) -> Table:
+def table_of(source: Any, choices: ReadOptions, as_text: bool) -> Sheet:
     """The columns of a pandas object, a text file or a workbook."""
-    if _is_instance(source, "pandas", "DataFrame", "Series"):
+    if is_instance(source, "pandas", "DataFrame", "Series"):
         _refuse(choices, "a pandas object", "header", "encoding", "sheet")
         return table_of_frame(source, choices.time is not None)
     if hasattr(source, "read"):
@@ -166,7 +163,9 @@ def table_of(source: Any, choices: Choices, as_text: bool) -> Table:
         raw = sheet_as_csv(raw, name, choices.sheet)
     else:
         _refuse(choices, f"{name}, which is no workbook", "sheet")
-    return read_table(text_of(raw, name, choices.encoding), name, choices.header, as_text)
+    return read_table(
+        text_of(raw, name, choices.encoding), name, choices.header, as_text, choices.decimal
+    )
 
 
 def _widened(
@@ -179,18 +178,15 @@ def _widened(
         raise labels.fault(
             int(blank.argmax()), "is empty, but must say what its row measures."
         )
-    distinct, rows = np.unique(times, return_inverse=True)
     codes, names = pandas.factorize(labels.cells.astype(object))
-    check_size("The record", len(distinct), len(names) * len(columns))
-    if (again := pandas.Index(rows * len(names) + codes).duplicated()).any():
-        raise labels.fault(
-            int(again.argmax()), "comes twice at one time. Keep one row, or their mean."
-        )
-    table = np.full((len(distinct), len(columns), len(names)), np.nan)
-    table[rows, :, codes] = values
+    check_size("The record", len(np.unique(times)), len(names) * len(columns))
+    filled = values.astype(float), np.nan
+    distinct, (table,), again = widened(times, codes, len(names), filled)
+    if again is not None:
+        raise labels.fault(again, "comes twice at one time. Keep one row, or their mean.")
     if len(columns) > 1 or not labels.name:
         names = [f"{column.name}[{name}]" for column in columns for name in names]
-    return distinct, table.reshape(len(distinct), -1), list(names)
+    return distinct, table.mT.reshape(len(distinct), -1), list(names)
 
 
 def _check_rising(picked: Picked, times: np.ndarray, order: np.ndarray) -> None:
@@ -210,3 +206,65 @@ def _check_rising(picked: Picked, times: np.ndarray, order: np.ndarray) -> None:
                 f"date_format or time_zone."
             )
         raise picked.time.fault(int(row), problem)
+
+
+def table_of_frame(frame: Any, time_is_named: bool) -> Sheet:
+    """The columns, led by the index unless that only counts rows."""
+    import pandas
+
+    source = f"the {type(frame).__name__}"
+    is_series = isinstance(frame, pandas.Series)
+    named = not is_series or frame.name is not None
+    frame = frame.to_frame() if is_series else frame
+    if frame.empty:
+        raise ValueError(f"source has shape {frame.shape}, but needs a row and a column.")
+    check_size(source, *frame.shape)
+
+    def place(row: int) -> str:
+        return f"Row {row} of {source}"
+
+    levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+    alone = frame.shape[1] == 1
+    items = [
+        ("index" if level.name is None else level.name, level.to_series())
+        for level in levels
+        if level.name is not None or level.dtype.kind not in "iu" or alone
+    ]
+    columns = [
+        Column(_label(name), _cells(series, pandas), place, hasattr(series.dtype, "tz"))
+        for name, series in (*items, *frame.items())
+    ]
+    if not items and not time_is_named:
+        _check_index_is_no_time(levels[0], columns[0], source)
+    return Sheet(source, columns, named)
+
+
+def _check_index_is_no_time(index: Any, first: Column, source: str) -> None:
+    counts_rows = np.array_equal(index, np.arange(len(index)))
+    if not counts_rows and is_number(str(first.cells[0])) and not names_a_time(first.name):
+        raise ValueError(
+            f"The index of {source}, from {index[0]} to {index[-1]}, has no name, so "
+            f"either it or {first.name!r} could be the time. If it is the index, "
+            f'use frame.rename_axis("time"). Otherwise pass time={first.name!r}.'
+        )
+
+
+def _label(name: Any) -> str:
+    return (
+        " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name).strip()
+    )
+
+
+def _cells(series: Any, pandas: Any) -> np.ndarray:
+    if isinstance(series.dtype, pandas.PeriodDtype):
+        series = series.dt.start_time
+    if isinstance(series.dtype, pandas.DatetimeTZDtype):
+        series = series.dt.tz_convert(None)
+    if series.dtype.kind in "fiubmM" and isinstance(series.dtype, np.dtype):
+        return np.asarray(series)
+    if series.dtype.kind in "fiub":
+        return np.asarray(series.to_numpy(np.float64, na_value=np.nan))
+    if hasattr(series.iloc[0], "calendar"):  # cftime's dates
+        return np.asarray(series, object)
+    # Objects of mixed kinds, Python's dates among them, are read as their text would be.
+    return text_cells(series)

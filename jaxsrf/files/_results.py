@@ -4,22 +4,21 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .._inputs.dates import dates_of, full_unit, microseconds_in
-from .._inputs.extras import import_extra
+from .._base.atomic import PathLike, as_path, atomic_path, check_version, check_writable
+from .._base.dates import dates_of, full_unit, microseconds_in
+from .._base.inputs import import_extra
 from .._observations.record import Observations
-from ._atomic import PathLike, as_path, atomic_path, check_writable
-from ._datasets import FORMAT_VERSION, Result, to_dataset
-from ._limits import check_version
+from ._csv import read_csv, write_csv
+from ._datasets import FORMAT_VERSION, Saved, to_dataset
 from ._netcdf import SIGNATURES, open_netcdf
-from ._results_csv import read_csv, write_csv
 
 _NETCDF_SUFFIXES = ".nc", ".nc4", ".netcdf"
 _LABELLED_AXES = "variable", "observation"
 _CF_UNITS = "seconds", "minutes", "hours", "days"
 
 
-def check_results_path(path: PathLike) -> Path:
-    """Refuse a path that results could not be saved to, before they are computed."""
+def _checked_path(path: PathLike) -> Path:
+    """Refuse a path that results could not be saved to."""
     suffix = as_path(path).suffix.lower()
     if suffix not in (*_NETCDF_SUFFIXES, ".csv"):
         raise ValueError(
@@ -34,7 +33,7 @@ def check_results_path(path: PathLike) -> Path:
 
 def save_results(
     path: PathLike,
-    result: Result,
+    result: Saved,
     data: Observations | None = None,
     *,
     names: Sequence[str] | None = None,
@@ -43,11 +42,11 @@ def save_results(
 
     The file appears whole or not at all. To go on with a run later, save a checkpoint.
     """
-    path = check_results_path(path)
+    path = _checked_path(path)
     dataset = to_dataset(result, data, names=names)
     if path.suffix.lower() == ".csv" and "members" in dataset.dims:
         raise ValueError(
-            f"path is {str(path)!r}, but a {type(result).__name__} has several axes, and "
+            f"path is {str(path)!r}, but a grid of studies has several axes, and "
             "needs .nc. For a table, use to_dataset(result).to_dataframe()."
         )
     with atomic_path(path) as temporary:

@@ -1,28 +1,32 @@
 """Pick the times and the values from a table: a text file's, or a pandas object's."""
 
+import re
+
 import numpy as np
 
-from .._inputs.warning import warn
 from ._columns import (
     TEXT,
-    Choices,
     Column,
     Picked,
-    Table,
+    ReadOptions,
+    Sheet,
     as_names,
+    check_no_fills,
+    fills_by_column,
     find,
     folded,
     names_a_time,
+    without_fills,
 )
 from ._dates import CLOCK
-from ._fills import fills_by_column, without_fills
 from ._numbers import MISSING, is_number, numbers_of
-from ._times import in_utc, is_date, times_of, warn_of_zones
+from ._times import ZONES, in_utc, is_date, times_of
 
 _SURELY_TIME = "time", "date", "datetime", "timestamp"
+_REGIONS = "Africa", "America", "Asia", "Atlantic", "Australia", "Europe", "Pacific"
 
 
-def pick_from_table(table: Table, choices: Choices) -> Picked:
+def pick_from_table(table: Sheet, choices: ReadOptions) -> Picked:
     """Parse the columns that were asked for, and no others."""
     columns = _without_row_numbers(table, choices.time is not None)
     columns = [c._replace(name=c.name or f"column {i + 1}") for i, c in enumerate(columns)]
@@ -37,14 +41,15 @@ def pick_from_table(table: Table, choices: Choices) -> Picked:
 
     label = [] if choices.variable is None else positions("variable")[:1]
     when = positions("time") if choices.time is not None else [int(label == [0])]
-    if choices.time is None:
-        _warn_of_later_time(columns[when[0] :], table.source)
-    if len(when) == 1 and _is_date_then_clock(columns[when[0] : when[0] + 2], choices):
-        when.append(when[0] + 1)
-    zone = choices.time_zone
+    unused = []
+    if choices.time is None and (later := _later_time(columns, when[0], table.source)):
+        unused, when = when * _labels_rows(columns[when[0]]), [later]
+    if len(when) == 1:
+        when = _with_date_or_clock(columns, when[0], choices)
+    zone = _stated_zone(columns, when) if choices.time_zone is None else choices.time_zone
     is_column = isinstance(zone, int) or (zone and folded(zone) in map(folded, names))
-    zones = positions("time_zone") if is_column else []
-    observed = [i for i in range(len(names)) if i not in (*when, *label, *zones)]
+    zones = find(names, [zone], "time_zone", table.source) if is_column else []
+    observed = [i for i in range(len(names)) if i not in (*when, *label, *zones, *unused)]
     observed = observed if choices.columns is None else positions("columns")
     if not observed:
         raise ValueError(
@@ -52,11 +57,11 @@ def pick_from_table(table: Table, choices: Choices) -> Picked:
         )
 
     time, times = times_of([columns[i] for i in when], table, choices)
-    if zone is not None:
+    if choices.time_zone is not None or (
+        zone and times.dtype.kind == "M" and not time.is_utc
+    ):
         series = columns[label[0]].cells if label else np.zeros(len(times))
         times = in_utc(time, times, columns[zones[0]] if zones else str(zone), series)
-    elif times.dtype.kind == "M" and not time.is_utc:
-        warn_of_zones(columns)
     fills = fills_by_column(choices.fill_value, names, table.source)
 
     def numbers(i: int) -> Column:
@@ -79,29 +84,68 @@ def pick_from_table(table: Table, choices: Choices) -> Picked:
         if label
         else None
     )
-    return Picked(
-        time, times, list(map(numbers, observed)), table.named or bool(label), labels
+    values = list(map(numbers, observed))
+    check_no_fills(values, [fills[i] for i in observed])
+    return Picked(time, times, values, table.named or bool(label), labels)
+
+
+def _later_time(columns: list[Column], first: int, source: str) -> int | None:
+    """The time's column, if the first is not named so and a later one is."""
+    later = [
+        i
+        for i, x in enumerate(columns)
+        if i > first
+        and (
+            folded(x.name) in _SURELY_TIME or (is_date(x.cells[0]) and names_a_time(x.name))
+        )
+    ]
+    name, cells = columns[first][:2]
+    if not later or names_a_time(name) or cells.dtype.kind in "MO" or is_date(cells[0]):
+        return None
+    if _labels_rows(columns[first]) or is_date(columns[later[0]].cells[0]):
+        return later[0]
+    raise ValueError(
+        f"The time of {source} could be its first column or a later one. Pass "
+        f"time={name!r} or time={columns[later[0]].name!r}."
     )
 
 
-def _warn_of_later_time(columns: list[Column], source: str) -> None:
-    first, *rest = columns
-    later = [
-        x.name
-        for x in rest
-        if folded(x.name) in _SURELY_TIME or (is_date(x.cells[0]) and names_a_time(x.name))
-    ]
-    if later and not names_a_time(first.name):
-        warn(
-            f"The first column of {source}, {first.name!r}, is taken as the time. If "
-            f"that is {later[0]!r}, pass time={later[0]!r}."
+def _labels_rows(column: Column) -> bool:
+    """Whether it holds words, or counts the rows."""
+    cells = column.cells.astype(TEXT)
+    if np.strings.isdecimal(cells).all():
+        return bool((np.diff(cells.astype(float)) == 1).all())
+    return not (
+        is_number(cells[0]) or CLOCK.fullmatch(cells[0]) or cells[0].lower() in MISSING
+    )
+
+
+def _stated_zone(columns: list[Column], when: list[int]) -> str | None:
+    """The zone in the time's name, or the name of a column of zones."""
+    for column in columns:
+        if (
+            column.cells.dtype.kind == "T"
+            and column.cells[0] in ZONES
+            and re.search("tz|zone", folded(column.name))
+        ):
+            return column.name
+    said = " ".join(x for i in when for x in (columns[i].name, *columns[i].notes))
+    names = "|".join(x for x in ZONES if len(x) > 1)
+    offset, region = r"(?:UTC|GMT) ?[+-]\d[\d:]*", "|".join(_REGIONS)
+    pattern = rf"{offset}|(?:{region})/[\w/-]+|(?<![A-Za-z])(?:{names})(?![A-Za-z])"
+    first, *others = dict.fromkeys(re.findall(pattern, said.replace("−", "-")) or [None])
+    if others:
+        raise columns[when[0]].fault(
+            0,
+            f'may be in {first} or {others[0]}. Pass time_zone, such as "America/Denver".',
         )
+    return first
 
 
-def _without_row_numbers(table: Table, time_is_named: bool) -> list[Column]:
+def _without_row_numbers(table: Sheet, time_is_named: bool) -> list[Column]:
     """Drop the unnamed count of rows that pandas and R write, unless it is the time."""
     first, *rest = table.columns
-    if first.name or not table.named or not rest or table.separator is None:
+    if first.name.strip("#") or not table.named or not rest or table.separator is None:
         return table.columns
     cell, numbers = str(rest[0].cells[0]), first.cells
     has_time = (
@@ -116,9 +160,24 @@ def _without_row_numbers(table: Table, time_is_named: bool) -> list[Column]:
     return rest if counts.all() and has_time else table.columns
 
 
-def _is_date_then_clock(pair: list[Column], choices: Choices) -> bool:
-    if len(pair) < 2 or pair[0].cells.dtype.kind not in "Ti":
-        return False
-    day, clock = str(pair[0].cells[0]), str(next(filter(None, pair[1].cells), ""))
-    is_asked = choices.date_format is None or ":" in choices.date_format
-    return is_asked and is_date(day) and ":" not in day and bool(CLOCK.fullmatch(clock))
+def _with_date_or_clock(
+    columns: list[Column], time: int, choices: ReadOptions
+) -> list[int]:
+    """A date's column and its clock's, if the other is beside it or is named as a time."""
+
+    def first(i: int) -> str:
+        cells = columns[i].cells
+        return str(next(filter(None, cells), "")) if cells.dtype.kind in "TiM" else ""
+
+    def is_day(i: int) -> bool:
+        if columns[i].cells.dtype.kind == "M":
+            return bool((columns[i].cells == columns[i].cells.astype("M8[D]")).all())
+        return is_date(first(i)) and ":" not in first(i)
+
+    if choices.date_format is None or ":" in choices.date_format:
+        named = [i for i, x in enumerate(columns) if folded(x.name) in _SURELY_TIME]
+        for other in [time + 1] * (time + 1 < len(columns)) + named:
+            for day, clock in (time, other), (other, time):
+                if CLOCK.fullmatch(first(clock)) and is_day(day):
+                    return [day, clock]
+    return [time]

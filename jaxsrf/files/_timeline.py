@@ -6,13 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inputs.dates import calendar_date, full_unit, microseconds_in
-from .._inputs.warning import warn
-from ._columns import TEXT, Column, folded
-from ._dates import parse_dates
+from .._base.dates import calendar_date, full_unit, is_gregorian, microseconds_in
+from ._columns import TEXT, Column, ReadOptions, folded, words_of
+from ._dates import NUMBER, by_format, parse_dates
 
 _MICROSECOND = np.timedelta64(1, "us")
-_FIRST_GREGORIAN_YEAR = 1583
+#: Dates that are spelled as numbers: the range of those, and the unit of their last digit.
+_NUMBER_FORMS = {
+    "%Y%m%d%H%M%S": (1600e10, 2300e10, "s"),
+    "%Y%m%d%H%M": (1800e8, 2300e8, "m"),
+    "%Y%m%d%H": (1600e6, 2300e6, "h"),
+    "%Y%m%d": (1600e4, 2300e4, "D"),
+    "%Y%j": (1600e3, 2300e3, "D"),
+    "%Y%m": (1600e2, 2300e2, "M"),
+    "%Y.%m": (1600, 2300, "M"),
+    "%y%m%d": (10_101, 10**6, "D"),
+}
+_DATE_WORDS = frozenset({"date", "datum", "datetime", "day", "month", "ym", "ymd"})
 
 
 class Timeline(NamedTuple):
@@ -24,14 +34,9 @@ class Timeline(NamedTuple):
     calendar: str | None = None
 
 
-def timeline(
-    column: Column,
-    times: np.ndarray,
-    time_unit: str | None,
-    origin: Any,
-    day_first: bool | None,
-) -> Timeline:
-    """Count `times`, which `column` spells, from `origin` or else from the earliest."""
+def timeline(column: Column, times: np.ndarray, choices: ReadOptions) -> Timeline:
+    """Count `times`, which `column` spells, from the origin or else from the earliest."""
+    time_unit, origin, day_first = choices.time_unit, choices.origin, choices.day_first
     kind = times.dtype.kind
     absent = np.isnat(times) if kind in "mM" else None
     if absent is None:
@@ -39,14 +44,9 @@ def timeline(
         absent = ~is_date(times) if kind == "O" else ~np.isfinite(times)
     if absent.any():
         raise column.fault(int(absent.argmax()), "is not a time, and every row needs one.")
-    if kind in "fiu" and (dates := _compact_dates(column, times, time_unit)) is not None:
-        times, kind = dates, "M"
-    if kind in "fiu" and (forms := _short_dates(times)):
-        if "%Y%m" in forms and full_unit(time_unit or "") in ("months", "years"):
-            times, kind = forms["%Y%m"], "M"
-        else:
-            _warn_of_short_dates(column, times, forms)
-
+    if kind in "fiu" and choices.date_format != NUMBER:
+        times = _as_meant(column, times, choices)
+        kind = times.dtype.kind
     if kind in "fiub" and origin is None:
         return Timeline(
             times.astype(np.float64),
@@ -74,85 +74,101 @@ def timeline(
     )
 
 
-def _dates(year: np.ndarray, month: Any, day: Any) -> np.ndarray:
-    """As datetime64, with NaT for those that no calendar has."""
-    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[us]") + (day - 1) * np.timedelta64(1, "D")
-    real = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
-    return np.where(real, days, np.datetime64("NaT", "us"))
+def _as_meant(column: Column, numbers: np.ndarray, choices: ReadOptions) -> np.ndarray:
+    """Dates if they are spelled as numbers, or else the numbers in the model's unit."""
+    unit, wanted = _stated_unit(column), full_unit(choices.time_unit or "")
+    is_count = unit not in (None, "days", "months") and "date" not in words_of(column.name)
+    for form in () if is_count else _NUMBER_FORMS:
+        if (dates := _dates_in(form, column, numbers, choices)) is not None:
+            return dates
+    as_given = f"To take the numbers as they are, pass date_format={NUMBER!r}."
+    if "hhmm" in words_of(column.name):
+        raise column.fault(0, f'is a time of day. Pass date_format="%H%M". {as_given}')
+    if wanted and re.search(r"[(\[](?:ns|m|\d+ ?[a-z]+)[)\]]", column.name):
+        raise column.fault(0, f"is in a unit that is not known. Convert it. {as_given}")
+    is_serial = "date" in words_of(column.name) and 10**4 < np.median(numbers) < 10**5
+    if is_serial and not unit and wanted not in (None, "days"):
+        advice = 'Pass time_unit="days" and origin="1899-12-30", or save it as a date.'
+        raise column.fault(0, f"may be a spreadsheet's count of days. {advice} {as_given}")
+    if choices.origin and unit == "years" and numbers.min() > 1000:
+        raise column.fault(
+            0, f'is a year, and no count from origin. Pass date_format="%Y". {as_given}'
+        )
+    if (
+        choices.origin
+        and unit
+        and (since := re.search(r"(?i)since (\d[^)\]]*)", column.name))
+    ):
+        spans = np.rint(numbers * float(microseconds_in(unit))).astype("timedelta64[us]")
+        return np.asarray(_as_date(since[1], None) + spans)
+    if unit and wanted and unit != wanted:
+        return numbers * float(microseconds_in(unit)) / microseconds_in(wanted)
+    return numbers
 
 
-def _compact_dates(
-    column: Column, numbers: np.ndarray, unit: str | None
+def _stated_unit(column: Column) -> str | None:
+    """As in "time (min)", "t_s" or "hours", or in a row of units."""
+    words = words_of(column.name)
+    ends = [i for i, word in enumerate(words) if word in ("since", "after", "from", "of")]
+    named = words[: min(ends, default=None)][-1:] if len(column.name) > 1 else []
+    bracketed = re.findall(r"[(\[](\w+)[)\]]", column.name)
+    said = [*(x.strip("()[]") for x in column.notes), *bracketed, *named]
+    return next(filter(None, map(full_unit, said)), None)
+
+
+def _dates_in(
+    form: str, column: Column, numbers: np.ndarray, choices: ReadOptions
 ) -> np.ndarray | None:
-    """The dates, if every number is one such as 20240131 or 202401310630."""
-    # Ten digits below 1900000000 are more likely to be seconds since 1970.
-    for digits, first_year in ((0, 1600), (2, 1900), (4, 1900), (6, 1600)):
-        low, high = (x / 10 ** (digits + 4) for x in (numbers.min(), numbers.max()))
-        if first_year <= low and high < 2300 and not (numbers % 1).any():
-            day, clock = np.divmod(numbers.astype(np.int64) * 10 ** (6 - digits), 10**6)
-            hour, minute, second = clock // 10**4, clock // 100 % 100, clock % 100
-            days = _dates(day // 10**4, day // 100 % 100, day % 100)
-            if (np.isnat(days) | (hour > 24) | (minute > 59) | (second > 59)).any():
-                return None
-            # Within one month, eight digits count as steadily as seconds do.
-            name, is_brief = folded(column.name), "second" in (full_unit(unit or "s") or "")
-            if re.search(r"(?:\b|_)(?:m?s|secs?|\w*seconds?)\b", name) and not digits:
-                return None
-            if (
-                is_brief
-                and not digits
-                and np.ptp(day // 100) == 0
-                and not re.search("da[ty]|dd", name)
-            ):
-                warn(
-                    str(
-                        column.fault(
-                            0,
-                            "was read as a number. If it is a date, pass "
-                            'date_format="%Y%m%d".',
-                        )
-                    )
-                )
-                return None
-            return days + ((hour * 60 + minute) * 60 + second).astype("timedelta64[s]")
-    return None
+    """The numbers as dates of this form, or None if they are plain. A doubt is refused."""
+    low, high, step = _NUMBER_FORMS[form]
+    middle = np.median(numbers)
+    # Beside an origin, five digits are a count of days, such as a spreadsheet's.
+    if not low <= middle < high or (choices.origin and 10**4 < middle < 10**5):
+        return None
 
+    def parsed(numbers: np.ndarray) -> np.ndarray:
+        is_dotted = "." in form
+        digits = np.rint(numbers * 100) if is_dotted else np.floor(numbers)
+        rest = numbers - digits / (100 if is_dotted else 1)
+        fits = (
+            (low <= numbers) & (numbers < high) & ((abs(rest) < 1e-6) | (form == "%Y%m%d"))
+        )
+        cells = np.strings.zfill(np.where(fits, digits, 0).astype(np.int64).astype(TEXT), 6)
+        dates = by_format(cells, form.replace(".", ""))
+        if form == "%Y%m%d":  # with a fraction of the day, as CDO writes
+            dates += np.rint(rest * 86_400).astype("timedelta64[s]")
+        return dates
 
-def _short_dates(numbers: np.ndarray) -> dict[str, np.ndarray]:
-    """The dates in each short form that every number fits. Plain counts may fit too."""
-    if numbers.min() < 10_101 or numbers.max() >= 2_300_000 or (numbers % 1).any():
-        return {}
-    n = numbers.astype(np.int64)
-    start = _dates(n // 1000, 1, 1)
-    ordinal = start + (n % 1000 - 1).astype("timedelta64[D]")
-    in_year = ordinal.astype("datetime64[Y]") == start.astype("datetime64[Y]")
-    forms = {
-        "%Y%m": (_dates(n // 100, n % 100, 1), (n >= 160_000) & (n < 230_000)),
-        "%Y%j": (ordinal, in_year & (n >= 1_600_000)),
-        "%y%m%d": (
-            _dates(1969 + (n // 10**4 - 69) % 100, n // 100 % 100, n % 100),
-            n < 10**6,
-        ),
-    }
-    return {form: x for form, (x, fits) in forms.items() if (fits & ~np.isnat(x)).all()}
-
-
-def _warn_of_short_dates(
-    column: Column, numbers: np.ndarray, forms: dict[str, np.ndarray]
-) -> None:
-    """Warn where numbers that could be dates jump at the end of a month or a year."""
-    for form, dates in forms.items():
-        counts = dates.astype("datetime64[M]" if form == "%Y%m" else "datetime64[D]")
-        jumps = np.diff(counts.astype(np.int64)) != np.diff(numbers.astype(np.int64))
-        if jumps.any():
-            row = int(jumps.argmax()) + 1
-            advice = (
-                f"was read as a plain number. If it is a date, write it as {counts[row]}, "
-                f"or pass date_format={form!r}."
+    if np.isnat(parsed(numbers[:: len(numbers) // 100 + 1])).mean() >= 0.5:
+        return None
+    dates, words = parsed(numbers), set(words_of(column.name))
+    is_named = bool(words & _DATE_WORDS) or "yy" in folded(column.name)
+    is_brief = "second" in (full_unit(choices.time_unit or "") or "")
+    is_usual = (
+        high > 10**7
+        and (form != "%Y%m%d%H" or numbers.min() > 1.9e9)
+        and not (is_brief and form == "%Y%m%d")
+    )
+    is_usual |= form == "%Y%m" and full_unit(choices.time_unit or "") in ("months", "years")
+    settle = f"If they are plain numbers, pass date_format={NUMBER!r}."
+    if (bad := np.isnat(dates)).any():
+        if is_named or is_usual:
+            raise column.fault(
+                bad.argmax(), f"is not a real date, as other rows are. {settle}"
             )
-            warn(str(column.fault(row, advice)))
-            return
+        return None
+    if is_usual or (is_named and "%y" not in form):
+        return dates
+    counts = dates.astype(f"datetime64[{step}]").astype(np.int64)
+    jumps = np.diff(counts) != np.rint(np.diff(numbers) * (100 if "." in form else 1))
+    if is_named or jumps.any() or form == "%Y%m%d":
+        row = int(jumps.argmax()) + 1 if jumps.any() else 0
+        date = dates[row].astype(f"datetime64[{step}]")
+        raise column.fault(
+            row,
+            f"could be {date}. If the times are dates, pass date_format={form!r}. {settle}",
+        )
+    return None
 
 
 def _since(dates: np.ndarray, start: np.datetime64) -> np.ndarray:
@@ -202,9 +218,7 @@ def _in_calendar(dates: np.ndarray, time_unit: str, origin: Any) -> Timeline:
                 'such as "2024-01-30".'
             ) from None
     offsets = (dates - start).astype("timedelta64[us]") / _MICROSECOND
-    is_usual = calendar == "proleptic_gregorian" or (
-        calendar == "standard" and min(start, dates.min()).year >= _FIRST_GREGORIAN_YEAR
-    )
+    is_usual = is_gregorian(min(start, dates.min()))
     times = offsets / microseconds_in(time_unit, calendar)
     return Timeline(
         times, start.isoformat(), full_unit(time_unit), None if is_usual else calendar

@@ -7,9 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.warning import warn
-from ._columns import TEXT, Choices, Column, Table, folded
-from ._dates import ADVICE, CLOCK, DATE, by_format, clock_of, parse_dates
+from ._columns import TEXT, Column, ReadOptions, Sheet, folded, words_of
+from ._dates import (
+    ADVICE,
+    CLOCK,
+    DATE,
+    NUMBER,
+    by_format,
+    clock_of,
+    in_century,
+    parse_dates,
+)
 from ._numbers import MISSING, is_number, numbers_of
 
 #: Hours east of UTC. Where a name has several meanings, it is North America's or Europe's.
@@ -31,17 +39,18 @@ def is_date(cell: Any) -> bool:
 
 
 def times_of(
-    parts: list[Column], table: Table, choices: Choices
+    parts: list[Column], table: Sheet, choices: ReadOptions
 ) -> tuple[Column, np.ndarray]:
     """These columns as one, and its numbers, durations or dates."""
     column = parts[0]
-    if choices.date_format is not None and column.cells.dtype.kind not in "MO":
+    if choices.date_format not in (None, NUMBER) and column.cells.dtype.kind not in "MO":
         # strptime would read a clock of 100 as 10:00.
-        if len(parts) > 1 and (clock := re.search(" (%H%M(%S)?)$", choices.date_format)):
+        before = " " if len(parts) > 1 else "^"
+        if clock := re.search(f"{before}(%H%M(%S)?)$", str(choices.date_format)):
             padded = np.strings.zfill(_texts(parts[-1]), len(clock[1]))
             parts = [*parts[:-1], parts[-1]._replace(cells=padded)]
         column = _joined(parts, " " * len(parts))
-        return _by_given_format(column, choices.date_format, choices.origin)
+        return _by_given_format(column, str(choices.date_format), choices.origin)
     if len(parts) > 1:
         column = _as_one_date(parts, table)
     if column.cells.dtype.kind != "T":
@@ -50,8 +59,10 @@ def times_of(
     if first.lower() in MISSING or (is_number(first) and first.count(".") < 2):
         advice = " Every row needs a time. If this line has the names, pass it as header."
         return column, numbers_of(column, table, choices.decimal, advice=advice)
-    if CLOCK.fullmatch(first):
-        clocks = list(map(CLOCK.fullmatch, column.cells.tolist()))
+    if CLOCK.fullmatch(first) or CLOCK.fullmatch(f"0:{first}"):
+        said = folded(" ".join([column.name, *column.notes]))
+        has_no_hours = re.search(r"(?<![:\w])m\w*:s", said) is not None
+        clocks = list(map(CLOCK.fullmatch, ("0:" * has_no_hours + column.cells).tolist()))
         if None in clocks:
             raise column.fault(
                 clocks.index(None), "is not a time such as 06:30:00, as the first row is."
@@ -59,7 +70,12 @@ def times_of(
         return column, np.array(
             [clock_of(clock) for clock in clocks if clock], "timedelta64[us]"
         )
-    dates, is_utc = parse_dates(column, choices.day_first)
+    if {"week", "wk", "kw"} & set(words_of(column.name)) and re.fullmatch(
+        r"\d{4}\D\d\d?", first
+    ):
+        forms = f'"%G{first[4]}%V" or "%Y{first[4]}%m"'
+        raise column.fault(0, f"may be a week or a month. Pass date_format={forms}.")
+    dates, is_utc = parse_dates(column, choices.day_first, choices.origin)
     return column._replace(is_utc=is_utc), dates
 
 
@@ -75,7 +91,7 @@ def _joined(parts: list[Column], glue: str) -> Column:
     return Column(", ".join(part.name for part in parts), cells, parts[0].place)
 
 
-def _as_one_date(parts: list[Column], table: Table) -> Column:
+def _as_one_date(parts: list[Column], table: Sheet) -> Column:
     """From a date or its three parts, and then a clock or its parts."""
     cells, names = ([str(_texts(x)[0]) for x in parts], [folded(x.name) for x in parts])
     days = (
@@ -86,9 +102,7 @@ def _as_one_date(parts: list[Column], table: Table) -> Column:
     has_year = days == 1 or any(re.match(r"\d{4}", x) for x in cells[:days])
     if not has_year and not any(re.match("y|jahr|an", name) for name in names[:days]):
         problem = f'may have no year. Add a column of years, or {ADVICE} or "%m %d %H".'
-        if table.named or days < 3:
-            raise joined.fault(0, problem)
-        warn(str(joined.fault(0, problem)))
+        raise joined.fault(0, problem)
     if days == 3 and len(cells[0]) == 4 and re.match("d|j|tag|yd", names[1]):
         forms = '"%Y %j %H", "%Y %j %H%M" or "%Y %j %H:%M"'
         raise joined.fault(0, f"may hold a day of the year. Pass date_format={forms}.")
@@ -119,6 +133,8 @@ def _by_given_format(column: Column, form: str, origin: Any) -> tuple[Column, np
     if not re.search("%[YyGcx]", form):
         year = re.search(r"\d{4}", f"{origin} 1900")
         cells, whole = f"{year and year[0]} " + cells, f"%Y {whole}"
+    if re.search("%[UVW]", form) and not re.search("%[aAuw]", form):
+        cells, whole = cells + " 1", f"{whole} %u"  # a week stands for its Monday
     try:
         dates = by_format(cells, whole)
     except (ValueError, re.error) as error:
@@ -130,6 +146,7 @@ def _by_given_format(column: Column, form: str, origin: Any) -> tuple[Column, np
         raise column.fault(
             int(bad.argmax()), f"does not fit the date_format {form!r}.{advice}"
         )
+    dates = in_century(column, dates, origin) if "%y" in form else dates
     return column._replace(is_utc="%z" in form.lower()), dates
 
 
@@ -179,13 +196,3 @@ def in_utc(
             )
         dates[rows] = found.tz_convert(None).to_numpy("datetime64[us]")
     return dates
-
-
-def warn_of_zones(columns: list[Column]) -> None:
-    """Point out a column of zones that changes, and so would shift the times."""
-    for column in columns:
-        cells = column.cells
-        is_zone = cells.dtype.kind == "T" and cells[0] in ZONES
-        if is_zone and (other := cells != cells[0]).any():
-            advice = f"changes the zone. To heed that, pass time_zone={column.name!r}."
-            warn(str(column.fault(int(other.argmax()), advice)))

@@ -4,16 +4,10 @@ Most are diffrax terms, whose constants are leaves of `term.vector_field`. The t
 differential equations bring their own solver, and are ready to use as a filter's model.
 """
 
-from ._barotropic_vorticity import barotropic_vorticity
-from ._double_pendulum import double_pendulum
 from ._field import with_bias
-from ._kuramoto_sivashinsky import kuramoto_sivashinsky
-from ._lorenz63 import lorenz63
-from ._lorenz96 import lorenz96
-from ._lotka_volterra import lotka_volterra
-from ._polynomial import polynomial_ring
-from ._swinging_spring import swinging_spring
-from ._two_scale_lorenz96 import two_scale_lorenz96
+from ._lorenz import lorenz63, lorenz96, polynomial_ring, two_scale_lorenz96
+from ._oscillators import double_pendulum, lotka_volterra, swinging_spring
+from ._spectral import barotropic_vorticity, kuramoto_sivashinsky
 
 __all__ = [
     "barotropic_vorticity",

@@ -1,28 +1,28 @@
-"""What a model is, and what those built on a solver share."""
+"""What the models that are built on a solver share."""
 
 import abc
-from collections.abc import Callable
+import difflib
+import re
 from typing import Any
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._compute.compiling import compiled
-from .._compute.promotion import standard_promotion
-from .._inputs.arrays import as_floats, widest_float
-from .._inputs.foreign import TRACING_ERRORS, advice_on_tracing
-from .._parameters.leaves import cast_leaves, is_number_list
-from .._states.ensembles import Augmented, State, blanked, cast_like, dynamic_part
-from ._input import warn_if_inputs_end, with_drawn_inputs
-from ._mistakes import check_field_is_real, explain_shapes, warn_of_near_misses
+from .._base.compiling import compiled, standard_promotion
+from .._base.ensembles import Augmented, State, blanked, dynamic_part
+from .._base.inputs import TRACING_ERRORS, as_floats, check_is_real, warn, widest_float
+from .._base.model import AbstractModel, advance_member, check_inputs_cover
+from .._base.parameters import cast_leaves, is_number_list
+from .._base.times import check_interval_survives
 
-Model = Callable[[State, Any, Any, Any], State]
+_SUBSCRIPT = re.compile(r"_?\d+$|_[a-z]$")
 
 
-class AbstractSolvedModel(eqx.Module):
-    """A model that can tell a solver's failure from a state that blew up."""
+class AbstractSolvedModel(AbstractModel):
+    """A model that integrates an equation, whose `args` take any estimated constants."""
 
     args: eqx.AbstractVar[Any]
 
@@ -46,10 +46,9 @@ class AbstractSolvedModel(eqx.Module):
             explain_shapes(error, self._deterministic_term(), t0, y0, args)
             raise
 
-    def _advance(
+    def advance(
         self, state: State, t0: Array, t1: Array, key: PRNGKeyArray | None
     ) -> tuple[State, Bool[Array, ""]]:
-        """The state at `t1`, and whether the solver succeeded."""
         if not isinstance(state, Augmented):
             return self._solve(state, t0, t1, self.args, key)
         args = _with_constants(self.args, state.constants)
@@ -67,8 +66,9 @@ class AbstractSolvedModel(eqx.Module):
             is_leaf=is_number_list,
         )
         dtype = jnp.finfo(jnp.result_type(*jax.tree.leaves(dynamic_part(state)))).dtype
+        check_interval_survives(t0, t1)
         t0, t1 = (as_floats(t, "A time", widest_float()) for t in (t0, t1))
-        warn_if_inputs_end(self, t0, t1)
+        check_inputs_cover(self, t0, t1)
         return _advance_or_nan(cast_leaves(self, dtype), state, t0, t1, key)
 
 
@@ -78,20 +78,6 @@ def _advance_or_nan(
 ) -> State:
     state, ok = advance_member(model, state, t0, t1, key)
     return blanked(ok, state)
-
-
-def advance_member(
-    model: Model, member: State, t0: Array, t1: Array, key: PRNGKeyArray | None
-) -> tuple[State, Bool[Array, ""]]:
-    """One member at `t1`, in its own dtypes, and whether the model's solver succeeded."""
-    model = with_drawn_inputs(model, key)
-    with advice_on_tracing("the model"):
-        if isinstance(model, AbstractSolvedModel):
-            moved, ok = model._advance(member, t0, t1, key)
-        else:
-            moved, ok = model(member, t0, t1, key), jnp.asarray(True)
-    advice = "A model is (state, t0, t1, key) -> state, on one member."
-    return cast_like(moved, member, "The model", advice), ok
 
 
 def _with_constants(args: Any, constants: Any) -> Any:
@@ -105,3 +91,53 @@ def _with_constants(args: Any, constants: Any) -> Any:
         f"dictionaries to be merged, but they are a {type(args).__name__} and a "
         f"{type(constants).__name__}."
     )
+
+
+def warn_of_near_misses(args: dict[Any, Any], constants: dict[Any, Any]) -> None:
+    """Warn if an estimated constant nearly has the name of an entry of `args`."""
+    for name in constants:
+        for other in args:
+            if name not in args and other not in constants and _nearly(name, other):
+                warn(
+                    f"The estimated constant {name!r} does not replace {other!r} in the "
+                    "model's args. If they are meant to be one, spell them alike."
+                )
+
+
+def _nearly(name: Any, other: Any) -> bool:
+    a, b = str(name).casefold(), str(other).casefold()
+    # Neither r and R, nor rate1 and rate2, are slips.
+    if min(len(a), len(b)) < 3 or (
+        a != b and _SUBSCRIPT.sub("", a) == _SUBSCRIPT.sub("", b)
+    ):
+        return False
+    return sorted(a) == sorted(b) or difflib.SequenceMatcher(None, a, b).ratio() > 0.8
+
+
+def check_field_is_real(term: Any, t: Any, y: State, args: Any) -> None:
+    """Raise if a real state has a complex tendency, which a solver would cut."""
+    if isinstance(term, diffrax.ODETerm) and not any(
+        map(jnp.iscomplexobj, jax.tree.leaves(y))
+    ):
+        for leaf in jax.tree.leaves(eqx.filter_eval_shape(term.vector_field, t, y, args)):
+            check_is_real(leaf, "The vector field")
+
+
+def explain_shapes(error: Exception, term: Any, t: Any, y: State, args: Any) -> None:
+    """After a solver failed to trace, say so if the state's shape may be the cause."""
+    if not isinstance(term, diffrax.ODETerm):
+        return
+    state = jax.tree.map(jnp.shape, y)
+    advice = "An ensemble is (members, state), so check that it is not transposed."
+    try:
+        tendency = eqx.filter_eval_shape(term.vector_field, t, y, args)
+    except (TypeError, ValueError):
+        error.add_note(f"The vector field was given a state of shape {state}. {advice}")
+        return
+    if isinstance(tendency, list | tuple) and eqx.is_array(y):
+        advice = "Stack the parts with jnp.array([...])."
+    if (found := jax.tree.map(jnp.shape, tendency)) not in (state, ()):
+        raise ValueError(
+            f"The vector field returns shape {found} for a state of shape {state}, but "
+            f"the two must be equal. {advice}"
+        ) from error

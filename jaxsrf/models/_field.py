@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._compute.platforms import by_platform
-from .._parameters.leaves import Checked
-from .._states.ensembles import State
+from .._base.ensembles import State
+from .._base.parameters import Checked
+from .._base.platforms import by_platform
 
 # In JAX 0.10 and older, XLA computes a roll again in each Runge–Kutta stage.
 _ROLLS_WELL = jax.__version_info__ >= (0, 12)

@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._compute.loops import select
-from .._inputs.foreign import as_sparse
-from .._parameters.leaves import Fixed, fixed, static_functions
-from .._parameters.reachable import reachable
-from .._states.ensembles import State
+from .._base.digests import reachable
+from .._base.ensembles import State
+from .._base.inputs import as_sparse
+from .._base.loops import select
+from .._base.model import Input, inputs_of
+from .._base.parameters import Fixed, fixed, static_functions
 from ._base import AbstractSolvedModel
-from ._input import Input, inputs_of
-from ._rk4 import RK4
-from ._stepping import as_step_rule, check_can_step_alone, take_equal_steps
+from ._stepping import RK4, as_step_rule, check_can_step_alone, take_equal_steps
 
 _RESERVED = frozenset({"t0", "t1", "y0", "saveat"})
 
@@ -30,7 +29,8 @@ class ODEModel(AbstractSolvedModel):
         solver: any diffrax solver; `RK4()` by default.
         steps: take this many equal steps in each forecast. This is the fastest path.
         max_step: take as few equal steps as keep each this short, up to 4,096 in one
-            forecast. Use it when the times are irregular.
+            forecast. Use it when the times are irregular. Under either rule, a step also
+            ends at each time of an `Input`.
         args: passed to the vector field, with any estimated constants.
         **options: without `steps` or `max_step`, keywords of `diffrax.diffeqsolve`, such
             as `stepsize_controller`. The defaults are `dt0=None`, `throw=False` and an
@@ -61,10 +61,7 @@ class ODEModel(AbstractSolvedModel):
                 f"term must be a diffrax term, but is a {type(term).__name__}. Wrap a "
                 "vector field f(t, y, args) as diffrax.ODETerm(f)."
             )
-        if any(
-            isinstance(x, diffrax.AbstractBrownianPath)
-            for x in reachable(term, diffrax.AbstractBrownianPath)
-        ):
+        if any(isinstance(x, diffrax.AbstractBrownianPath) for x in reachable(term)):
             raise TypeError(
                 "term holds a Brownian path, which every member would share. Use "
                 "srf.SDEModel(drift, diffusion), which gives each its own."
@@ -147,4 +144,4 @@ def _turns(series: Input) -> Array:
     if series.relative_deviation is not None:
         changes |= jnp.any(values[1:] != 0, axis=1)
     turns = jnp.pad(changes, (1, 0)) | (jnp.pad(changes, (0, 1)) & series.interpolate)
-    return jnp.where(turns, series.times, jnp.inf)
+    return jnp.where(turns, series.start_of(jnp.arange(len(turns))), jnp.inf)

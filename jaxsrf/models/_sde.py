@@ -1,7 +1,7 @@
 """A model from a stochastic differential equation."""
 
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import diffrax
 import equinox as eqx
@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._inputs.arrays import as_count
-from .._inputs.foreign import as_sparse
-from .._parameters.leaves import Fixed, fixed, static_functions
-from .._random.keys import require_key
-from .._states.ensembles import State
+from .._base.ensembles import State
+from .._base.inputs import as_count, as_sparse
+from .._base.parameters import Fixed, fixed, static_functions
+from .._base.random import require_key
 from ._base import AbstractSolvedModel
 from ._stepping import as_step_rule, take_equal_steps
 
@@ -43,6 +42,7 @@ class SDEModel(AbstractSolvedModel):
     steps: int | None = eqx.field(static=True)
     noise_size: int | None = eqx.field(static=True)
     solver: diffrax.AbstractSolver[Any] = fixed(Fixed.VERBATIM)
+    is_random: ClassVar[bool] = True
     max_step: Array | None = fixed()
 
     def __init__(

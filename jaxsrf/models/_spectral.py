@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,13 +12,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
-from .._parameters.leaves import Checked
+from .._base.inputs import as_count
+from .._base.parameters import Checked, tunable
+from .._base.ranges import Positive, Real, Variance
 from ._base import AbstractSolvedModel
+
+_SERIES_TERMS = 18  # of φ₃, which reach rounding error for |z| ≤ 1
+
 
 Spectrum: TypeAlias = Complex[Array, "*modes"]
 Rates: TypeAlias = Float[Array, "*modes"]
-
-_SERIES_TERMS = 18  # of φ₃, which reach rounding error for |z| ≤ 1
 
 
 class AbstractSpectralModel(AbstractSolvedModel, Checked):
@@ -86,4 +89,96 @@ def phi_functions(z: Rates) -> tuple[Rates, Rates, Rates]:
         jnp.where(small, 1 + near * near2, far1),
         jnp.where(small, near2, far2),
         jnp.where(small, near3, (far2 - 1 / 2) / far),
+    )
+
+
+@final
+class KuramotoSivashinsky(AbstractSpectralModel):
+    length: Array = tunable(Positive(scale=0.1))
+
+    def _equation(self, y: Array) -> tuple[Rates, Callable[[Spectrum], Spectrum]]:
+        if jnp.ndim(y) != 1 or len(y) < 4:
+            raise ValueError(
+                f"The state has shape {jnp.shape(y)}, but this model needs a ring of at "
+                "least 4 points."
+            )
+        waves = np.arange(len(y) // 2 + 1, dtype=y.dtype)
+        k = 2 * np.pi / self.length * waves
+        # A real field's shortest wave has no first derivative on the grid.
+        advection = -0.5j * jnp.where(2 * waves < len(y), k, 0)
+        return (
+            k**2 - k**4,
+            lambda v: advection * jnp.fft.rfft(jnp.fft.irfft(v, len(y)) ** 2),
+        )
+
+
+def kuramoto_sivashinsky(
+    length: Any = 32 * np.pi, *, steps: int = 2
+) -> KuramotoSivashinsky:
+    """A ready model, not a term, of equally spaced points on a ring of this `length`.
+
+        ∂u/∂t = −u ∂u/∂x − ∂²u/∂x² − ∂⁴u/∂x⁴
+
+    Each forecast takes `steps` equal steps of ETDRK4 (Kassam and Trefethen 2005). The
+    standard set-up has 128 points and steps of 0.5, and so forecasts of one time unit.
+    """
+    return KuramotoSivashinsky(length, steps=as_count(steps, "steps"))
+
+
+@final
+class BarotropicVorticity(AbstractSpectralModel):
+    forcing: Array = tunable(Real(scale=1.0))
+    drag: Array = tunable(Variance())
+    hyperviscosity: Array = tunable(Variance())
+    wavenumber: int = eqx.field(static=True, kw_only=True)
+
+    def _equation(self, y: Array) -> tuple[Rates, Callable[[Spectrum], Spectrum]]:
+        shape = jnp.shape(y)
+        if len(shape) != 2 or shape[0] != shape[1] or shape[0] <= 3 * self.wavenumber:
+            raise ValueError(
+                f"The state has shape {shape}, but this model needs a square grid of more "
+                f"than {3 * self.wavenumber} points a side, to resolve its forcing."
+            )
+        size = shape[0]
+        ky = np.rint(np.fft.fftfreq(size, 1 / size)).astype(y.dtype)[:, None]
+        kx = np.arange(size // 2 + 1, dtype=y.dtype)
+        k2 = kx**2 + ky**2
+        # Products of the longest two thirds of the waves alias only into the rest.
+        kept = (3 * np.abs(ky) < size) & (3 * kx < size)
+        inverse = kept / np.maximum(k2, 1)
+        forced = (kx == 0) & (np.abs(ky) == self.wavenumber)
+        source = self.forcing * (size**2 / 2) * forced
+
+        def advection(zeta: Spectrum) -> Spectrum:
+            # This form takes four transforms in place of five (Basdevant 1983).
+            u = jnp.fft.irfft2(1j * ky * inverse * zeta, shape)
+            v = jnp.fft.irfft2(-1j * kx * inverse * zeta, shape)
+            normal, shear = jnp.fft.rfft2(v**2 - u**2), jnp.fft.rfft2(u * v)
+            return kept * kx * ky * normal + kept * (kx**2 - ky**2) * shear + source
+
+        return -self.drag - self.hyperviscosity * k2**2, advection
+
+
+def barotropic_vorticity(
+    forcing: Any = 2.0,
+    drag: Any = 0.1,
+    hyperviscosity: Any = 3e-6,
+    *,
+    wavenumber: int = 4,
+    steps: int = 10,
+) -> BarotropicVorticity:
+    """A ready model, not a term, of the vorticity ζ[y, x] on a periodic square of side 2π.
+
+        ∂ζ/∂t = −u·∇ζ + forcing cos(wavenumber y) − drag ζ − hyperviscosity ∇⁴ζ
+
+    where u = (−∂ψ/∂y, ∂ψ/∂x) and ∇²ψ = ζ. It is pseudo-spectral and free of aliasing, and
+    each forecast takes `steps` equal steps of ETDRK4. The defaults give turbulence that
+    128 × 128 points resolve, with steps of up to 0.02.
+    """
+    return BarotropicVorticity(
+        forcing,
+        drag,
+        hyperviscosity,
+        wavenumber=as_count(wavenumber, "wavenumber"),
+        steps=as_count(steps, "steps"),
     )

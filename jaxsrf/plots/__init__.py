@@ -3,16 +3,11 @@
 Without `ax`, a plot makes its own figure. Matplotlib is imported only then.
 """
 
-from ._benchmark import benchmark
-from ._comparison import comparison
-from ._error import error_and_spread
+from ._canvas import variable_names
 from ._estimate import estimate
-from ._field import field
-from ._fit import misfit, posterior, predictions
-from ._leads import scores_by_lead
-from ._ranks import rank_histogram
-from ._sweep import sweep
-from ._tuning import tuning_history
+from ._fit import misfit, posterior, predictions, tuning_history
+from ._scores import error_and_spread, field, rank_histogram, scores_by_lead
+from ._studies import benchmark, comparison, scores_by_members, sweep
 
 __all__ = [
     "benchmark",
@@ -25,6 +20,8 @@ __all__ = [
     "predictions",
     "rank_histogram",
     "scores_by_lead",
+    "scores_by_members",
     "sweep",
     "tuning_history",
+    "variable_names",
 ]

@@ -1,26 +1,87 @@
 """One variable's estimate, with its band, its truth and its observations."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._base.ensembles import dynamic_part
+from .._drivers.forecasting import Forecast
+from .._drivers.hindcast import Hindcast
+from .._drivers.run import Run
 from .._observations.record import Observations
-from .._runs.forecasting import Forecast
-from .._runs.hindcast_results import Hindcast
-from .._runs.results import Run
-from .._states.ensembles import dynamic_part
-from ._canvas import SERIES, VERMILION, as_axes, check_kind, legend_above, plain
-from ._predicted import as_predicted
-from ._time_axis import check_is_record, label_time_axis, on_time_axis, record_of
-from ._variables import direct_observations, find, side_by_side, variable_names
+from ._canvas import (
+    SERIES,
+    VERMILION,
+    as_axes,
+    check_is_record,
+    check_kind,
+    direct_observations,
+    find_entry,
+    label_time_axis,
+    legend_above,
+    on_time_axis,
+    plain,
+    record_of,
+    side_by_side,
+    variable_names,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
 _BAND = "band"  # tags each band, so that the next estimate takes the next colour
 _MOST_VECTOR_POINTS = 5000
 _INSET = 0.02  # of a pinned cross from the edge, as a share of the axis
+
+
+def as_predicted(
+    result: Any, data: Observations | None, lead: int | None
+) -> tuple[Run | Forecast, list[str], str]:
+    """The run, a name for each of its variables, and a name for its line."""
+    check_kind(result, Run | Forecast | Hindcast, "run", "a run, a forecast or a hindcast")
+    names = None if data is None else data.names
+    if isinstance(result, Hindcast):
+        names, (result, label) = result.names, _at_lead(result, lead)
+    elif result.obs_quantiles is None:
+        raise ValueError(
+            "This result has no predicted observations. Give a run "
+            "save=Save(quantiles=(0.05, 0.5, 0.95)), or a forecast observe=."
+        )
+    else:
+        mean, label = _centre(result)
+        result = dataclasses.replace(
+            result, mean=mean, spread=0 * mean, quantiles=result.obs_quantiles
+        )
+    count = result.mean.shape[-1]
+    if data is not None and data.values.shape[1] != count:
+        raise ValueError(
+            f"data has {data.values.shape[1]} columns, but {count} were predicted."
+        )
+    return result, list(names or (f"observation {j}" for j in range(count))), label
+
+
+def _centre(result: Any) -> tuple[Any, str]:
+    if isinstance(result, Forecast):
+        return result.obs_mean, "forecast"
+    if 0.5 not in result.levels:
+        raise ValueError(f"The run kept the quantiles {result.levels}, but needs 0.5 too.")
+    return np.asarray(result.obs_quantiles)[..., result.levels.index(0.5), :], "median"
+
+
+def _at_lead(result: Hindcast, lead: int | None) -> tuple[Run, str]:
+    if (series := result.series) is None:
+        raise ValueError("The hindcast kept no forecasts. Run it with series=True.")
+    lead = result.leads[0] if lead is None else lead
+    if lead not in result.leads:
+        raise ValueError(f"lead is {lead}, but the hindcast has {list(result.leads)}.")
+    mean = series.obs_mean[..., result.leads.index(lead), :]
+    quantiles = series.obs_quantiles[..., result.leads.index(lead), :, :]
+    run = Run(
+        series.times, mean, 0 * mean, mean.sum(), result.state, levels=series.levels,
+        quantiles=quantiles,
+    )  # fmt: skip
+    return run, f"forecast at lead {lead}"
 
 
 def estimate(
@@ -64,13 +125,13 @@ def estimate(
     check_is_record(data)
     if isinstance(run, Hindcast) or observation is not None:
         run, names, drawn = as_predicted(run, data, lead)
-        variable = column = find(observation or 0, names, "observation")
+        variable = column = find_entry(observation or 0, names, "observation")
         column, label = None if data is None else column, label or drawn
     elif lead is not None:
         raise ValueError(f"lead is {lead}, but only a hindcast has leads.")
     check_is_single(run)
     known = variable_names(run.mean, names, data)
-    index = find(variable, known, "variable")
+    index = find_entry(variable, known, "variable")
     true = None if truth is None else _true_series(truth, index, len(run.times))
     seen = _observed_entries(run, data, index, column)
     ax = as_axes(ax)
@@ -150,7 +211,7 @@ def _observed_entries(
         size = side_by_side(dynamic_part(run.mean)).shape[1]
         return direct_observations(data, index, size)
     count = data.values.shape[1]
-    picked = find(column, data.names or [str(j) for j in range(count)], "column")
+    picked = find_entry(column, data.names or [str(j) for j in range(count)], "column")
     return np.broadcast_to(np.arange(count) == picked, data.values.shape)
 
 

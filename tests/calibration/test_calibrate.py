@@ -129,7 +129,7 @@ def test_ask_and_tell_through_checkpoints_is_calibrate(tmp_path):
         srf.files.save_checkpoint(path, loop.tell(answers(loop)))
     fit = srf.calibrate(curved, PRIOR, OBS, R, batch_size=5)
     np.testing.assert_allclose(loop.fit().ensemble, fit.ensemble, atol=1e-12)
-    with pytest.raises(ValueError, match="made with another obs"):
+    with pytest.raises(ValueError, match="other inputs: obs has"):
         srf.files.load_checkpoint(path, like=srf.Calibration(PRIOR, OBS + 1, R))
 
 
@@ -244,7 +244,7 @@ def test_a_fit_that_is_cut_short_still_uses_all_the_data_and_says_so():
         (linear, {"iterations": 0}, "iterations"),
         (linear, {"iterations": 3, "scheme": srf.ESMDA([1, 1])}, "has 2 factors"),
         (linear, {"scheme": "ies"}, "scheme must be"),
-        (linear, {"names": "abc"}, "has 4 parameters"),
+        (linear, {"names": "abc"}, "has 4 variables"),
         (
             linear,
             {"scheme": srf.IES(), "localization": srf.CorrelationLocalization()},
@@ -277,7 +277,7 @@ def test_a_checkpoint_is_refused_under_other_settings(tmp_path, other, name):
         srf.Calibration(abs(PRIOR), OBS, 1.0, **x) for x in (first, first | other)
     )
     srf.files.save_checkpoint(tmp_path / "a", saved)
-    with pytest.raises(ValueError, match=f"another .*{name}"):
+    with pytest.raises(ValueError, match=f"other inputs: {name}"):
         srf.files.load_checkpoint(tmp_path / "a", like=like)
 
 

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from statsmodels.datasets import nile
 
 from jaxsrf import experiments, files
-from jaxsrf._cli.choices import Choices
 from jaxsrf._cli.models import BUILT_IN
+from jaxsrf._cli.records import Choices
 from jaxsrf._cli.setups import EXPERIMENTS, load
-from jaxsrf._studies.plan import prepare
+from jaxsrf._drivers.monte_carlo import Job
 from tests.support.figures import line
 
 GROWTH = "assimilate counts.csv --model growth.py -d 0.03 --log-scale --time-unit days"
@@ -141,7 +141,7 @@ def test_each_built_in_model_fits_its_own_variables(shell, name):
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_each_named_experiment_fits_its_filter(name):
     setup = load(Choices(name))
-    prepare(setup.filter("etkf", None), setup.experiment, setup.members)
+    Job.of(setup.filter("etkf", None), setup.experiment, setup.members, jax.random.key(0))
 
 
 def test_options_reach_the_record_the_model_and_the_filter(shell):

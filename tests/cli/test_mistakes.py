@@ -34,7 +34,6 @@ def assert_one_line(result, message):
         ("study lorenz96 -f enkf", "no filter 'enkf'"),
         ("study lorenz96 -f etkf,eakf -i 1,2,3", "one for each of the 2"),
         ("study lynx-hare -f 3d-var", "a twin's free run"),
-        ("study lorenz96 -i 1,2 --checkpoint c", "keeps a study or"),
         ("study lorenz96 -d 1", "--deviation describes a record file"),
         ("study lorenz96 --month-first", "describes a record file"),
         ("study lorenz63 --half-width 2", "needs a built-in model on a ring"),

@@ -15,7 +15,7 @@ from jaxsrf._cli.output import figure_at
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="needs a terminal and CPU affinity")
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a terminal")
 def test_on_a_terminal_it_shows_progress_and_stops_cleanly_at_ctrl_c(shell, tmp_path):
     shell.write(
         "endless.py",
@@ -23,7 +23,7 @@ def test_on_a_terminal_it_shows_progress_and_stops_cleanly_at_ctrl_c(shell, tmp_
         import signal, jax, jaxsrf as srf
         # A suite that runs in the background hands down an ignored SIGINT.
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        print(jax.device_count(), jax.numpy.ones(()).dtype, flush=True)
+        print(jax.numpy.ones(()).dtype, flush=True)
 
         def model(x, t0, t1, key):
             jax.debug.callback(lambda: print("running", flush=True))
@@ -45,14 +45,17 @@ def test_on_a_terminal_it_shows_progress_and_stops_cleanly_at_ctrl_c(shell, tmp_
         env=settings,
     ) as process:
         try:
-            assert process.stdout.readline() == f"{len(os.sched_getaffinity(0))} float64\n"
-            assert process.stdout.readline() == "running\n"
+            shown = b""
+            while b"running" not in shown and select.select([screen], [], [], 60)[0]:
+                shown += os.read(screen, 65536)
+            assert b"float64" in shown
+            assert b"running" in shown
             time.sleep(1)  # to leave the callback, and be deep in compiled code
             process.send_signal(signal.SIGINT)
-            shown = b""
             while b"interrupted" not in shown and select.select([screen], [], [], 20)[0]:
                 shown += os.read(screen, 65536)
             assert process.wait(20) == 130, shown[-1000:]
+            assert process.stdout.read() == ""  # the model's prints are no results
         finally:
             process.kill()
             os.close(screen), os.close(terminal)

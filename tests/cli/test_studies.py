@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxsrf._cli import demo
-from jaxsrf._cli.choices import Choices
+from jaxsrf._cli.records import Choices
 from jaxsrf._cli.setups import load
 
 STUDY = "study unstable.py -m 5"
@@ -29,8 +29,8 @@ def test_a_study_reaches_the_kalman_filters_steady_state(shell):
 
 @pytest.mark.slow
 def test_several_inflations_make_a_sweep(shell):
-    points = shell.json(f"{STUDY} -i 1,1.5 --plot sweep.pdf")["points"]
-    assert [point["inflation"] for point in points] == [1, 1.5]
+    points = shell.json(f"{STUDY} -i 1,1.5 --plot sweep.pdf")["cells"]
+    assert [point["setting"]["inflation.factor"] for point in points] == [1, 1.5]
     spreads = [point["scores"]["spread"]["mean"] for point in points]
     assert spreads == pytest.approx(settled_spread(np.array([1, 1.5])), rel=1e-4)
     assert Path("sweep.pdf").read_bytes().startswith(b"%PDF")
@@ -39,7 +39,7 @@ def test_several_inflations_make_a_sweep(shell):
 def test_several_filters_make_a_paired_comparison_each_with_its_inflation(shell):
     shell.write("mine.py", "import jaxsrf as srf\nsame = srf.ETKF()\n")
     summary = shell.json(f"{STUDY} -f etkf,mine.py -i 1,1.5 --plot pairs.png")
-    mine = summary["studies"]["mine.py"]["scores"]
+    mine = summary["cells"][1]["scores"]
     assert mine["spread"]["mean"] == pytest.approx(settled_spread(1.5), rel=1e-4)
     assert summary["differences"]["mine.py"]["low"] > 0
     assert summary["differences"]["mine.py"]["pairs"] == 64
@@ -92,7 +92,7 @@ def test_check_fails_a_users_transform_only_on_what_is_required(shell):
         from jaxsrf import AbstractTransform, ETKF
 
         class Idle(AbstractTransform):
-            def __call__(self, problem, key):
+            def solve(self, problem, key):
                 return jnp.zeros(len(problem.S)), jnp.eye(len(problem.S))
         """,
     )

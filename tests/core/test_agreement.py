@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsrf as srf
-from jaxsrf._linalg.inverse_root import least_squares
+from jaxsrf._base.linalg.inverse_root import least_squares
 from tests.support.paths import etkf_by_eigh, in_xla, on_core, with_derivatives
 
 LIMITS = {np.float64: 1e26, np.float32: 1e9}
@@ -20,7 +20,7 @@ def drawn_sizes(count, seed):
     return [
         pytest.param(
             int(m), int(np.clip(m * 4 ** rng.uniform(-1, 1), 1, 150)), list(LIMITS)[i % 2],
-            marks=[pytest.mark.slow, pytest.mark.long][: (i >= 3) + (i >= 6)],
+            marks=[pytest.mark.slow, pytest.mark.long][: int(i >= 3 or m > 20) + (i >= 6)],
         )
         for i, m in enumerate(members)
     ]  # fmt: skip

@@ -7,7 +7,7 @@ import shutil
 import jax
 import pytest
 
-from jaxsrf._core import library
+from jaxsrf._base.core import library
 from tests.support.processes import run_script
 
 HAS_COMPILER = bool(shutil.which(os.environ.get("CXX", "c++")))
@@ -62,7 +62,7 @@ def test_each_narrower_path_gives_the_same_analysis_and_derivatives(build, monke
     monkeypatch.setenv("JAXSRF_CORE", build)
     printed = run_script(
         """
-        from jaxsrf._core.library import loaded_core
+        from jaxsrf._base.core.library import loaded_core
         from tests.support.paths import etkf_by_eigh, with_derivatives
         ring, rng = np.arange(13), np.random.default_rng(0)
         near, obs = srf.Localization(ring, ring, 2.2), rng.normal(size=13)

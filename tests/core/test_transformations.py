@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsrf as srf
-from jaxsrf._core.library import TARGET, loaded_core
+from jaxsrf._base.core.library import TARGET, loaded_core
 from jaxsrf._kernel.local import Shared
 from jaxsrf._kernel.neighbourhood import local_increments
 from tests.support.paths import etkf_by_eigh, with_derivatives

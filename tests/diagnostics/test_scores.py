@@ -8,7 +8,7 @@ E, truth = rng.normal(size=(5, 7)), rng.normal(size=7)
 
 
 def score(statistic, ensemble=E, truth=truth):
-    return statistic(None, ensemble, truth)
+    return statistic(diagnostics.Cycle.of(ensemble, truth))
 
 
 def test_error_spread_bias_and_coverage_match_their_definitions():

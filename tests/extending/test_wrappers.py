@@ -50,7 +50,7 @@ def test_it_is_denied_a_derivative_as_the_bare_one_is(entry):
 class Blend(srf.AbstractTransform):
     transforms: tuple
 
-    def __call__(self, problem, key):
+    def solve(self, problem, key):
         solutions = [transform(problem, key) for transform in self.transforms]
         return jax.tree.map(lambda *parts: sum(parts) / len(parts), *solutions)
 
@@ -58,7 +58,7 @@ class Blend(srf.AbstractTransform):
 class Still(srf.AbstractTransform):
     inner: srf.AbstractTransform
 
-    def __call__(self, problem, key):
+    def solve(self, problem, key):
         w, T = self.inner(problem, key)
         return w, np.eye(len(T))
 
@@ -80,5 +80,5 @@ def test_a_transform_with_no_method_is_refused():
     class Empty(srf.AbstractTransform):
         pass
 
-    with pytest.raises(TypeError, match="Empty must define __call__"):
+    with pytest.raises(TypeError, match=r"abstract .* .?solve"):
         Empty()

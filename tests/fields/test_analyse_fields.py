@@ -203,12 +203,14 @@ def test_likely_mistakes_in_the_members_and_the_table_are_pointed_out():
     for members, rows, options, doubt in [
         (sea.where(sea.lon > 0, 0), table, {}, "same in all members. If those are land"),
         (stale, table, {}, "member 5 .* has the time 2 days"),
-        (sea, table.assign(value=-999), {}, "over 100 standard deviations"),
+        (sea, table.assign(value=-500), {}, "over 100 standard deviations"),
         (sea, table, {"domain": srf.Periodic([None, 360.0])}, "in degrees"),
         (narrow, table.assign(value=20), {}, "no longer fits its packing"),
     ]:
         with pytest.warns(UserWarning, match=doubt):
             srf.analyse_fields(members, rows, **options)
+    with pytest.raises(ValueError, match="code for a missing value"):
+        srf.analyse_fields(sea, table.assign(value=-999))
 
 
 def test_a_table_with_no_value_leaves_the_members():

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import jaxsrf as srf
+from jaxsrf.files._fields import chunks
 from tests.support.ocean import as_files, from_files, ocean, stations
 
 OCEAN, TABLE = ocean(), stations()
@@ -119,12 +120,13 @@ def test_a_users_text_stays_text(tmp_path):
 
 
 @pytest.mark.slow
-def test_processes_give_the_result_of_one(key):
-    options = {"transform": srf.Stochastic(), "key": key, "chunk_size": 600}
-    one, two = (
-        srf.analyse_fields(OCEAN[["ssh"]], TABLE[:6], 2000.0, processes=n, **options)
-        for n in (1, 2)
-    )
+def test_threads_give_the_result_of_one(key, monkeypatch):
+    def on(cores):
+        monkeypatch.setattr(chunks, "cores", lambda: cores)
+        options = {"transform": srf.Stochastic(), "key": key, "chunk_size": 600}
+        return srf.analyse_fields(OCEAN[["ssh"]], TABLE[:6], 2000.0, **options)
+
+    one, two = on(1), on(3)
     xr.testing.assert_allclose(one.ensemble, two.ensemble, atol=1e-13, rtol=0)
     pd.testing.assert_frame_equal(one.observations, two.observations)
 

@@ -165,25 +165,20 @@ def test_a_doubt_is_refused_with_what_settles_it(text, options, option):
         read(text, **options)
 
 
-def test_a_column_of_zones_that_is_not_heeded_is_pointed_out():
-    with pytest.warns(UserWarning, match="line 6.*time_zone='tz_cd'"):
-        read(GAUGE.replace("01:30\tPST", "01:45\tPST"), time=1, columns="q")
-
-
-def test_each_column_has_its_own_fill_and_all_nines_are_pointed_out():
+def test_each_column_has_its_own_fill_and_all_nines_are_refused():
     time = ["YY", "MM", "DD", "hh", "mm"]
     data = read(BUOY, time=time, fill_value={"WDIR": 999, "wvht": 99, 7: [9999, "MM"]})
     expected = [[80, 2.1, 1003.5], [99, np.nan, 999], [np.nan, 2.3, np.nan]]
     np.testing.assert_array_equal(data.values, expected)
-    with pytest.warns(UserWarning, match="{'WDIR': 999, 'WVHT': 99, 'PRES': 9999}"):
+    with pytest.raises(ValueError, match=r"{'WDIR': 999, 'WVHT': 99, 'PRES': 9999}"):
         read(BUOY, time=time)
 
 
 def test_seconds_that_look_like_dates_stay_numbers():
     text, seconds = "{},x\n20000101,1\n20000111,2", [20000101, 20000111]
     assert read(text.format("time (s)"), "s").times.tolist() == seconds
-    with pytest.warns(UserWarning, match="date_format"):
-        assert read(text.format("t"), "s").times.tolist() == seconds
+    with pytest.raises(ValueError, match="date_format"):
+        read(text.format("t"), "s")
     assert read(text.format("date"), "s").times.tolist() == [0, 864000]
 
 
@@ -270,19 +265,6 @@ def test_a_small_file_that_declares_a_vast_axis_is_refused_before_it_is_loaded(t
         file.createVariable("time", "f8", "time", chunksizes=[1000])
     with pytest.raises(ValueError, match="10,000,000,000 rows"):
         read_observations(tmp_path / "a.nc", 1.0)
-
-
-@pytest.mark.parametrize(
-    ("text", "doubt"),
-    [
-        (rows('"#","Date Time, GMT",x', "1,1/13/24 0:00", "2,1/13/24 0:10"), "pass time="),
-        (rows("t,x", "2024-01-13 08:00-09:00", "2024-01-13 09:00-10:00"), "an interval"),
-        ("t,x\n0,1\n1,-7999", "fill_value=-7999"),
-    ],
-)
-def test_a_likely_misreading_is_pointed_out(text, doubt):
-    with pytest.warns(UserWarning, match=doubt):
-        read(text, columns="x")
 
 
 def test_names_that_look_like_statistics_stay_the_names_below_a_title():

@@ -2,7 +2,7 @@
 
 import pytest
 
-from jaxsrf.files._atomic import atomic_path
+from jaxsrf._base.atomic import atomic_path
 
 
 def write(path, text, interrupt=False):

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
-from jaxsrf._inputs.arrays import x64_mode
+from jaxsrf._base.inputs import x64_mode
 from jaxsrf.files import load_checkpoint, save_checkpoint
 from tests.support.drift import assert_identical, problem, study_problem
 
@@ -40,6 +40,11 @@ def state():
 def path(tmp_path, state):
     save_checkpoint(tmp_path / "saved.ckpt", state)
     return tmp_path / "saved.ckpt"
+
+
+def edited(state, **fields):
+    key = fields.pop("key", state.key)
+    return state.replace(key=key, belief=dataclasses.replace(state.belief, **fields))
 
 
 def rewrite(path, name, change):
@@ -71,19 +76,19 @@ def test_a_run_stopped_saved_and_resumed_is_the_uninterrupted_run(tmp_path):
     ],
 )
 def test_a_state_loads_exactly(path, state, fields):
-    state = dataclasses.replace(state, **fields)
+    state = edited(state, **fields)
     save_checkpoint(path, state)
     assert_identical(load_checkpoint(path), state)
 
 
 def test_a_users_own_classes_come_from_like(path, state):
     ensemble = srf.Augmented(Pair(X, -X), {"field": Field(X, "wind")})
-    state = dataclasses.replace(state, ensemble=ensemble)
+    state = edited(state, ensemble=ensemble)
     save_checkpoint(path, state)
     with pytest.raises(ValueError, match=r"holds a Pair.*Pass like="):
         load_checkpoint(path)
     blank = jax.tree.map(np.zeros_like, ensemble)
-    for like in blank, dataclasses.replace(state, ensemble=blank):
+    for like in blank, edited(state, ensemble=blank):
         assert_identical(load_checkpoint(path, like), state)
     with pytest.raises(ValueError, match=r"\(5, 2\).*but like has.*\(3, 2\)"):
         load_checkpoint(path, jax.tree.map(lambda x: x[:3], blank))
@@ -123,9 +128,9 @@ def test_foreign_and_newer_files_are_refused_by_name(path, tmp_path):
         with pytest.raises(ValueError, match=f"{name} is not a jaxsrf checkpoint"):
             load_checkpoint(tmp_path / name)
     rewrite(
-        path, "manifest.json", lambda text: json.dumps(json.loads(text) | {"version": 3})
+        path, "manifest.json", lambda text: json.dumps(json.loads(text) | {"version": 4})
     )
-    with pytest.raises(ValueError, match=r"saved\.ckpt has format version 3"):
+    with pytest.raises(ValueError, match=r"saved\.ckpt has format version 4"):
         load_checkpoint(path)
 
 
@@ -148,7 +153,7 @@ def test_what_cannot_be_saved_leaves_the_old_file(path, state):
     with pytest.raises(TypeError, match="must be a FilterState"):
         save_checkpoint(path, X)
     with pytest.raises(TypeError, match="found a function"):
-        save_checkpoint(path, dataclasses.replace(state, inflation=lambda: 1))
+        save_checkpoint(path, edited(state, inflation=lambda: 1))
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda state: save_checkpoint(path, state))(state)
     assert_identical(load_checkpoint(path), state)

@@ -213,9 +213,9 @@ def test_a_faulty_source_is_refused_with_its_cause(source, error, message):
 
 
 @pytest.mark.filterwarnings("error")
-def test_an_unnamed_index_that_could_be_the_time_is_pointed_out():
+def test_an_unnamed_index_that_could_be_the_time_is_refused():
     frame = pd.DataFrame({"cases": [3, 8, 20], "deaths": [0, 1, 2]}, [2001, 2002, 2003])
-    with pytest.warns(UserWarning, match="from 2001 to 2003.*'cases' is taken as the time"):
+    with pytest.raises(ValueError, match=r"from 2001 to 2003.*'cases' could be the time"):
         read_observations(frame, 1.0)
     assert read_observations(frame.rename_axis("time"), 1.0).times[0] == 2001
     assert read_observations(frame, 1.0, time="cases").times[0] == 3

@@ -14,6 +14,7 @@ import xarray as xr
 import jaxsrf as srf
 from jaxsrf.files import load_results, read_observations, save_results, to_dataset
 from tests.support.drift import MODEL, problem, study_problem
+from tests.support.linear import kalman_filter
 
 LABELS = {"names": ["hare", "lynx"], "origin": "2024-02-28T00:00:00", "time_unit": "days"}
 SAVE = srf.Save(ensembles=True, quantiles=(0.1, 0.9), fn=lambda info: info.prior[0])
@@ -35,7 +36,7 @@ def results(run):
         "run": run,
         "pytree": dataclasses.replace(run, **{f: nested(getattr(run, f)) for f in fields}),
         "forecast": srf.forecast(arguments["filt"], run.state, [3.0, 4.5]),
-        "kalman": srf.kalman_filter(MODEL, np.zeros(2), 1.0, arguments["data"]),
+        "kalman": kalman_filter(MODEL, np.zeros(2), 1.0, arguments["data"]),
         "study": srf.monte_carlo(**study_problem()),
     }
 

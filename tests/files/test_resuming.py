@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
+from jaxsrf._drivers import journal
 from jaxsrf.files import (
-    _journal,
-    _resuming,
     load_checkpoint,
     resumable_run,
     resumable_study,
@@ -26,6 +25,7 @@ from tests.support.drift import (
     study_problem,
 )
 from tests.support.processes import CACHE
+from tests.support.released import stop_at
 
 # An adaptive solver brings callbacks and closures, whose addresses differ by process.
 CHAOS = """
@@ -52,14 +52,6 @@ def progress(done, total):
 
 resumable_run(sys.argv[1], *arguments, every=200, progress=progress)
 """
-
-
-def stop_at(count):
-    def progress(done, total):
-        if done >= count:
-            raise KeyboardInterrupt
-
-    return progress
 
 
 @pytest.mark.slow
@@ -111,7 +103,7 @@ def test_a_run_refuses_a_checkpoint_made_with_other_inputs(tmp_path):
     for change, what in [
         ({"filt": eqx.tree_at(lambda f: f.R_scale, filt, 2.0)}, "the filter"),
         ({"ensemble": arguments["ensemble"] + 1e-12}, "the ensemble"),
-        ({"key": jax.random.key(9)}, "the ensemble, t0 or key"),
+        ({"key": jax.random.key(9)}, "t0 or key"),
         ({"data": edited}, "data"),
         ({"filt": problem(drifting(0.31))["filt"]}, "the code"),
         ({"save": srf.Save(innovations=False)}, "save"),
@@ -125,9 +117,8 @@ def test_a_run_refuses_a_checkpoint_made_with_other_inputs(tmp_path):
     assert path.read_bytes() == before
 
 
-def test_a_large_checkpoint_waits_to_grow_before_it_is_written_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(_journal, "_SMALL_BYTES", 0)
-    monkeypatch.setattr(_journal, "_GROWTH", 2)
+def test_a_large_checkpoint_is_written_only_as_time_passes(tmp_path, monkeypatch):
+    monkeypatch.setattr(journal, "_SMALL_BYTES", 1)
     path, cycles = tmp_path / "run.ckpt", set()
     run = resumable_run(
         path,
@@ -135,7 +126,8 @@ def test_a_large_checkpoint_waits_to_grow_before_it_is_written_again(tmp_path, m
         every=1,
         progress=lambda *_: cycles.add(int(load_checkpoint(path).cycle)),
     )
-    assert cycles == {1, 2, 4, 8, ROWS}
+    assert cycles == {1}
+    assert load_checkpoint(path).cycle == ROWS
     assert_identical(run, srf.run_filter(**problem()))
 
 
@@ -204,8 +196,14 @@ def test_a_record_and_its_input_that_have_grown_go_on_with_the_new_rows(tmp_path
     run = resumable_run(
         path, *arguments(9), save=save, progress=lambda n, _: reports.append(n)
     )
-    assert reports == [5, 6, 9]
-    assert_identical(run, srf.run_filter(*arguments(9), save=save))
+    assert reports == [5, 9]
+    assert_identical(run, resumable_run(tmp_path / "unbroken", *arguments(9), save=save))
+    plain = srf.run_filter(*arguments(9), save=save)
+    assert_identical(*((x.state, x.mean, x.spread, x.log_likelihood) for x in (run, plain)))
+    # Another program may round a by-product otherwise.
+    np.testing.assert_allclose(
+        run.innovations.chi_square, plain.innovations.chi_square, 1e-15
+    )
     values[2] += 1
     with pytest.raises(ValueError, match="data has changed"):
         resumable_run(path, *arguments(9), save=save)
@@ -221,7 +219,7 @@ def test_a_second_job_on_one_checkpoint_is_refused(tmp_path):
 
 @pytest.mark.slow
 def test_a_small_study_is_saved_as_time_passes(tmp_path, monkeypatch):
-    monkeypatch.setattr(_resuming, "_MOST_SECONDS", 0)
+    monkeypatch.setattr(journal, "SECONDS_AT_RISK", 0)
     with pytest.raises(KeyboardInterrupt):
         resumable_study(tmp_path / "study.ckpt", **study_problem(), progress=stop_at(1))
     assert (

@@ -1,15 +1,23 @@
 """Files of every format keep opening. Never rewrite them: add a new format beside them."""
 
+import functools
+import json
 import shutil
 from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
+from click.testing import CliRunner
 
 import jaxsrf as srf
+from jaxsrf._cli.group import jaxsrf as command
 from jaxsrf.files import load_checkpoint, load_results, resumable_run, resumable_study
+from tests.support import released
 
+close = functools.partial(np.testing.assert_allclose, atol=1e-6)
 STORED = Path(__file__).parent / "stored"
 
 
@@ -99,3 +107,119 @@ def test_a_state_of_version_2_opens_and_goes_on():
         state = load_checkpoint(STORED / f"{name}-2.ckpt")
         _, info = filt.assimilate(state, [1.0], 4.0)
         np.testing.assert_allclose([info.mean, info.spread**2], [[1 / 3], [2 / 3]])
+
+
+def _names(pattern):
+    return sorted(str(path.relative_to(STORED)) for path in STORED.glob(f"*/{pattern}"))
+
+
+def _copy(name, folder):
+    return shutil.copy(STORED / name, folder), Path(name).stem.partition("-")[2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", _names("run-*.ckpt"))
+def test_each_releases_interrupted_run_ends_as_an_unbroken_one(name, tmp_path):
+    (path, job), reports = _copy(name, tmp_path), []
+    with pytest.raises(ValueError, match="the ensemble has changed"):
+        released.run(path, job, ensemble=released.MEMBERS + 1)
+    with pytest.warns(UserWarning, match="another version"):
+        run = released.run(path, job, progress=lambda done, _: reports.append(done))
+    assert reports == [2, 4, 6]
+    if job == "kalman":  # whose first rows took a RelativeError from the readings
+        own = released.RUNS[job]()
+        rest = srf.run_filter(own["filt"], load_checkpoint(STORED / name), own["data"][2:])
+        jax.tree.map(close, (run.mean[2:], run.spread[2:]), (rest.mean, rest.spread))
+        return
+    expected = released.run(None, job)
+    for field in "mean", "spread", "log_likelihood", "obs_weight", "quantiles":
+        jax.tree.map(close, getattr(run, field), getattr(expected, field))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", _names("study-*.ckpt"))
+def test_each_releases_interrupted_study_ends_as_an_unbroken_one(name, tmp_path):
+    path, job = _copy(name, tmp_path)
+    assert len(load_checkpoint(path).spread) == 2
+    with pytest.raises(ValueError, match="key or first has changed"):
+        released.study(path, job, key=jax.random.key(4))
+    with pytest.warns(UserWarning, match="another version"):
+        study = released.study(path, job)
+    jax.tree.map(close, study, released.study(None, job, batch_size=2))
+
+
+@pytest.mark.slow
+def test_a_released_benchmark_goes_on(tmp_path):
+    path, _ = _copy("85542ca/benchmark.ckpt", tmp_path)
+    with pytest.raises(ValueError, match="the filter, in the cell 'DEnKF'"):
+        released.benchmark(path, inflation=1.25)
+    with pytest.warns(UserWarning, match="another version"):
+        table = released.benchmark(path)
+    close(table.rmse, released.benchmark(None).rmse)
+
+
+@pytest.mark.slow
+def test_a_released_tuned_cell_comes_back_untouched(tmp_path):
+    path, _ = _copy("85542ca/tuned.ckpt", tmp_path)
+    first = {"DEnKF": released.plain()}, {"damped": released.twin()}, 5, 4, released.key()
+    with pytest.raises(ValueError, match="realizations or tune"):
+        srf.benchmark(*first, {"steps": 2, "realizations": 2}, checkpoint=path)
+    with pytest.warns(UserWarning, match="another version"):
+        table = srf.benchmark(*first, {"steps": 1, "realizations": 2}, checkpoint=path)
+    assert list(table.cell().tuned) == ["inflation.factor"]
+    assert Path(path).read_bytes() == (STORED / "85542ca/tuned.ckpt").read_bytes()
+
+
+def test_a_released_calibration_goes_on():
+    path = STORED / "85542ca/calibration.ckpt"
+    with pytest.raises(ValueError, match="scheme has changed"):
+        load_checkpoint(path, like=released.calibration(iterations=2))
+    with pytest.warns(UserWarning, match="another version"):
+        loop = load_checkpoint(path, like=released.calibration())
+    assert loop.rounds == 1
+    jax.tree.map(close, loop.ask(), released.told(released.calibration()).ask())
+
+
+@pytest.mark.slow
+def test_a_released_analysis_state_goes_on_and_its_table_is_todays(tmp_path):
+    (old := tmp_path / "old").mkdir()
+    shutil.copy(STORED / "85542ca/state.nc", old)
+    released.analysis(tmp_path, "first")
+    tables = tmp_path / "first/observations.csv", STORED / "85542ca/observations.csv"
+    pd.testing.assert_frame_equal(*map(pd.read_csv, tables))
+    second, expected = (
+        released.analysis(x, "second").observations for x in (old, tmp_path)
+    )
+    pd.testing.assert_frame_equal(second, expected)
+    assert second["analysis"][0] != pytest.approx(pd.read_csv(tables[0])["analysis"][0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", ["10735b7", "85542ca"])
+def test_each_releases_results_open_as_todays_do(release, tmp_path):
+    for name, (result, data) in released.results(False).items():
+        for stored in (STORED / release).glob(f"{name}.[nc][cs]*"):
+            srf.files.save_results(tmp_path / stored.name, result, data)
+            found, expected = load_results(stored), load_results(tmp_path / stored.name)
+            assert dict(found.dtypes) == dict(expected.dtypes), stored.name
+            # The releases summed a hindcast's CRPS at other levels of each member's error.
+            summed = [x for x in ("crps", "open_loop_crps") if name == "hindcast"]
+            xr.testing.assert_allclose(found[summed], expected[summed], rtol=2e-3)
+            xr.testing.assert_allclose(
+                found.drop_vars(summed), expected.drop_vars(summed), atol=1e-6
+            )
+
+
+def _paths(value, path=""):
+    if not isinstance(value, dict):
+        return {path}
+    return {each for name, item in value.items() for each in _paths(item, f"{path}/{name}")}
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize("name", _names("*.json"))
+def test_the_commands_json_keeps_every_key_of_each_release(name):
+    line = f"{released.COMMANDS[Path(name).stem]} --json"
+    found = json.loads(CliRunner().invoke(command, line).stdout)
+    assert _paths(json.loads((STORED / name).read_text())) <= _paths(found)

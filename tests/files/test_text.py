@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxsrf as srf
-from jaxsrf.files import _decoding, _limits, read_observations
+from jaxsrf.files import _columns, _text, read_observations
 
 CLEAN = "time,temp,flow\n0,1.5,1234.5\n0.5,,-3.25\n1,2.75,0.001\n2,3,4\n"
 TIMES = [0, 0.5, 1, 2]
@@ -51,7 +51,6 @@ RESPELLINGS = {
     "all in quotes": each_line(lambda line: '"' + line.replace(",", '", "') + '"'),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
     "UTF-32": CLEAN.encode("utf-32"),
     "Latin-1": ("Température à Orléans\n" + EUROPEAN).encode("latin-1"),
     "Windows line ends": CLEAN.replace("\n", "\r\n"),
@@ -136,11 +135,6 @@ def test_columns_are_picked_in_order_and_in_any_letter_case(read):
 def test_numbers_in_a_column_of_words_do_not_hide_the_separator(read, separator):
     text = "t,Site,x\n0,Buoy 46042 N,1\n1,Buoy 46026 N,2\n".replace(",", separator)
     np.testing.assert_array_equal(read(text, columns="x").values, [[1], [2]])
-
-
-def test_a_time_that_is_not_the_first_column_is_pointed_out(read):
-    with pytest.warns(UserWarning, match="'id', is taken as the time.*time='Time'"):
-        read("id,Time,x\n1,0.5,3\n")
 
 
 @pytest.mark.parametrize("title", ["", "Lake survey\n", "# Lake\n"])
@@ -277,7 +271,8 @@ def test_a_cell_that_is_no_number_is_refused_with_its_line_and_column(
         ("x\n1\n2\n", {}, "no rows of a time and at least one value"),
         (b"PK\x03\x04....", {}, "workbook"),
         (bytes(range(256)), {}, "not text"),
-        (CLEAN + "Total,7,8\n", {}, "line 6, column 'time': 'Total'"),
+        (CLEAN + "later,7,8\n", {}, "line 6, column 'time': 'later'"),
+        (CLEAN.encode("utf-16-be"), {}, "no byte-order mark, pass encoding"),
         (CLEAN + "########,7,8\n", {}, "line 6, column 'time': '####"),
         ("t,x\n2024-01-31 06,1\n2024-02-01 06,2\n", {}, "line 2, column 't'"),
         (CLEAN + CLEAN, {}, "line 6, column 'time'"),
@@ -316,12 +311,12 @@ def test_rows_are_sorted_on_request(read):
     np.testing.assert_array_equal(data.values, VALUES)
 
 
-def test_fill_values_are_an_option_and_a_usual_one_is_pointed_out(read):
+def test_fill_values_are_an_option_and_a_usual_one_is_refused(read):
     text = "t,x\n0,1\n1,-999.0\n2,M\n"
     values = read(text, fill_value=[-999, "m"]).values
     np.testing.assert_array_equal(values[:, 0], [1, np.nan, np.nan])
-    with pytest.warns(UserWarning, match="line 3, column 'x'.*fill_value=-999"):
-        assert read(text.replace("M", "")).values[1, 0] == -999
+    with pytest.raises(ValueError, match=r"line 3, column 'x'.*fill_value=-999"):
+        read(text.replace("M", ""))
 
 
 def test_lines_are_counted_across_blocks(read):
@@ -333,13 +328,13 @@ def test_lines_are_counted_across_blocks(read):
 
 def test_a_file_past_the_limits_is_refused_before_it_is_read(read, tmp_path, monkeypatch):
     with (tmp_path / "vast.csv").open("wb") as file:
-        file.truncate(_limits.MOST_BYTES + 1)  # sparse, so it takes no space
+        file.truncate(_columns.MOST_BYTES + 1)  # sparse, so it takes no space
     with pytest.raises(ValueError, match="limit for text is 2,147,483,648"):
         read_observations(tmp_path / "vast.csv", 1.0)
-    monkeypatch.setattr(_decoding, "LONGEST_LINE", 20)
+    monkeypatch.setattr(_text, "LONGEST_LINE", 20)
     with pytest.raises(ValueError, match="line 6 has 31 characters, but the limit"):
         read(CLEAN + "3," * 15 + "\n")
-    monkeypatch.setattr(_limits, "MOST_VALUES", 10)
+    monkeypatch.setattr(_columns, "MOST_VALUES", 10)
     with pytest.raises(ValueError, match="5 rows of 3 columns, but the limits"):
         read(CLEAN)
 
@@ -354,20 +349,6 @@ def test_years_and_months_run_together_are_dates_when_the_unit_is_months(read):
     data = read("month,x\n202411,1\n202412,2\n202501,3\n", time_unit="months")
     np.testing.assert_allclose(data.times, np.array([0, 30, 61]) / (365.25 / 12))
     assert data.origin == "2024-11-01T00:00:00"
-
-
-@pytest.mark.parametrize(
-    ("times", "date"),
-    [
-        ((202412, 202501), "2025-01"),
-        ((2023365, 2024001), "2024-01-01"),
-        ((240131, 240201), "2024-02-01"),
-    ],
-)
-def test_numbers_that_jump_like_dates_are_pointed_out(read, times, date):
-    with pytest.warns(UserWarning, match=f"line 3.*write it as {date}"):
-        data = read("t,x\n{},1\n{},2\n".format(*times), time_unit="days")
-    np.testing.assert_array_equal(data.times, times)
 
 
 @pytest.mark.filterwarnings("error")

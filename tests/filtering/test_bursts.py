@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsrf as srf
-from jaxsrf._cycle import bursts
-from jaxsrf._runs import run
+from jaxsrf._drivers import run
+from jaxsrf._filters import source
 
 MODEL = srf.experiments.lorenz96(1, size=8).model
 ENSEMBLE = np.random.default_rng(0).normal(size=(6, 8))
@@ -21,10 +21,10 @@ def widths(monkeypatch):
 
     def spy(*arguments):
         result = quiet(*arguments)
-        found.append(result and result.feed.width)
+        found.append(result and result.source.width)
         return result
 
-    monkeypatch.setattr(bursts, "_LEAST_SAVING", 1)
+    monkeypatch.setattr(source, "_LEAST_SAVING", 1)
     monkeypatch.setattr(run, "_quiet", spy)
     return found
 
@@ -89,6 +89,6 @@ def test_a_filter_with_a_number_for_each_column_gets_them_all(parts, widths):
 
 
 def test_an_even_or_small_record_compiles_one_cycle():
-    assert bursts.quiet_size(np.full(10**4, 900), 1000) is None
-    assert bursts.quiet_size(np.append(np.full(100, 5), 1000), 1000) is None
-    assert bursts.quiet_size(np.append(np.full(10**4, 5), 1000), 1000) == 8
+    assert source.quiet_size(np.full(10**4, 900), 1000) is None
+    assert source.quiet_size(np.append(np.full(100, 5), 1000), 1000) is None
+    assert source.quiet_size(np.append(np.full(10**4, 5), 1000), 1000) == 8

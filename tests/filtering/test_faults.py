@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsrf as srf
+from tests.support.linear import kalman_filter
 from tests.support.walks import exact_filter, stay, walk
 
 MEMBERS = np.array([[4.0, 1], [1, 2], [-0.1, 3], [2, 5]])
@@ -29,8 +30,8 @@ def test_square_root_noise_reaches_a_variable_that_is_known_well():
     assert_allclose(np.cov(ahead.T), np.cov(members.T) + np.eye(2), atol=1e-4)
 
 
-def test_square_root_noise_warns_when_too_few_members_cannot_reach_a_variable():
-    with pytest.warns(UserWarning, match="Variable 0 starts with no spread"):
+def test_square_root_noise_is_refused_when_too_few_members_cannot_reach_a_variable():
+    with pytest.raises(ValueError, match="Variable 0 starts with no spread"):
         exact_filter().init(np.zeros((3, 5)), 0)
 
 
@@ -38,12 +39,10 @@ def test_a_diffuse_kalman_filter_gives_least_squares():
     times = np.arange(10.0)
     readings = 3 + 0.5 * times + 0.01 * np.cos(2 * times)
     data = srf.Observations(times, readings[:, None], 1e-4, [0])
-    run = srf.kalman_filter(
-        lambda x, *_: jnp.array([x.sum(), x[1]]), np.zeros(2), 1e14, data
-    )
+    run = kalman_filter(lambda x, *_: jnp.array([x.sum(), x[1]]), np.zeros(2), 1e14, data)
     A = np.column_stack([np.ones(10), times - 9])
     assert_allclose(run.mean[-1], np.linalg.lstsq(A, readings)[0], atol=1e-6)
-    assert_allclose(run.covariance[-1], 1e-4 * np.linalg.inv(A.T @ A), rtol=1e-4)
+    assert_allclose(run.saved[-1], 1e-4 * np.linalg.inv(A.T @ A), rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -118,7 +117,7 @@ def test_a_moving_network_is_found_by_its_times():
     assert moved.any(axis=0).tolist() == [False, True]
     with pytest.warns(srf.FilterWarning, match="not valid"):
         analyse(1.5, obs_times=[1.0, 2.0])
-    with pytest.warns(UserWarning, match="Give the Localization obs_times"):
+    with pytest.raises(ValueError, match="Give the Localization obs_times"):
         analyse(2.0)
 
 

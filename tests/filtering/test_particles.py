@@ -48,7 +48,7 @@ def test_resampling_copies_members_by_weight_and_jitters_only_the_duplicates(key
         return (np.asarray(state.ensemble)[:, None] == ensemble).all(axis=2).sum(axis=0)
 
     assert (copies(resample_below=0.01) == 1).all()
-    counts = copies(resample_below=0.99)
+    counts = copies(resample_below=0.99, jitter=0.0)
     assert (abs(counts - 40 * weights) < 1).all()
     assert (copies(resample_below=0.99, jitter=1.0) == (counts > 0)).all()
 

@@ -46,7 +46,7 @@ def test_rounding_in_the_times_does_not_step_a_map_again():
     [
         ({}, ENDS[:3], "Row 8 of the record .* would never be assimilated"),
         ({}, ENDS[::-1], "analysis_times must increase"),
-        ({"iterate": srf.MLEF()}, ENDS, "must predict again"),
+        ({"iterate": srf.MLEF()}, ENDS, "calls observe itself"),
         ({"model_noise": srf.SquareRootNoise(1.0)}, ENDS, "needs SampledNoise"),
     ],
 )

@@ -59,7 +59,7 @@ def test_sampled_noise_gives_the_kalman_smoother_within_sampling_error(key):
 
 def test_square_root_noise_and_a_negative_lag_are_refused():
     filt = srf.EnsembleFilter(Spiral(), model_noise=srf.SquareRootNoise(1.0))
-    with pytest.raises(ValueError, match=r"A smoother cannot.*needs SampledNoise"):
+    with pytest.raises(ValueError, match=r"A smoother .*cannot.*needs SampledNoise"):
         srf.run_smoother(filt, ENSEMBLE, DATA)
     with pytest.raises(ValueError, match="lag must be at least 0"):
         srf.run_smoother(FILTER, ENSEMBLE, DATA, -1)

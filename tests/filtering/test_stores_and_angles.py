@@ -44,9 +44,9 @@ def test_a_member_at_its_bound_needs_clip(members, value, R, mapped, clip):
 def test_wide_or_tiny_lognormal_members_are_not_taken_for_stranded():
     draws = np.random.default_rng(0).normal(size=(30, 500))
     filt = srf.EnsembleFilter(None, bounds=srf.Positive())
-    filt.check_ensemble(np.exp(3 * draws - 40))
-    filt.check_ensemble(np.exp(2 * draws.reshape(5, -1)))
-    filt.check_ensemble(np.random.default_rng(19).uniform(size=(40, 5000)))
+    assert filt.init(np.exp(3 * draws - 40), 0.0).status.ok
+    assert filt.init(np.exp(2 * draws.reshape(5, -1)), 0.0).status.ok
+    assert filt.init(np.random.default_rng(19).uniform(size=(40, 5000)), 0.0).status.ok
 
 
 def test_clip_holds_the_start_each_forecast_and_each_analysis():
@@ -135,10 +135,12 @@ def test_proportional_noise_keeps_the_mean_of_a_store(bounds, key):
     assert_allclose(np.log(ahead).var(), 0.9, rtol=0.03)
 
 
-def test_a_relative_error_is_that_of_the_value_and_in_a_band_of_the_prediction():
+def test_a_relative_error_is_that_which_the_forecast_expects():
     filt, R = srf.EnsembleFilter(stay), srf.RelativeError(0.1, 0.5)
     found = srf.analysis(FLOORED, [5.0], R)
-    assert_allclose([found.mean(), found.std(ddof=1)], scalar_kalman(FLOORED, 5.0, 1.0))
+    ends = FLOORED.mean() + np.array([-1, 1]) * FLOORED.std(ddof=1)
+    expected = scalar_kalman(FLOORED, 5.0, np.mean((0.1 * abs(ends) + 0.5) ** 2))
+    assert_allclose([found.mean(), found.std(ddof=1)], expected)
     state = filt.init(np.full((2, 1), 20.0), 0)
     band = srf.forecast(filt, state, [1.0], R=R, quantiles=[0.975]).obs_quantiles
     assert_allclose(band, 20 + 2.5 * 1.959964, rtol=1e-6)

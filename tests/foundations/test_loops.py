@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsrf._compute import platforms
-from jaxsrf._compute.loops import bounded_while, checkpointed_scan
+from jaxsrf._base import platforms
+from jaxsrf._base.loops import bounded_while
+from jaxsrf._filters.scan import checkpointed_scan
 
 
 @pytest.mark.parametrize(("length", "every"), [(5, 1), (263, 1), (300, 1), (10, 4), (3, 7)])

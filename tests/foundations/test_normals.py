@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import ndtri
 
-from jaxsrf._random.normals import member_normals, normal_quantile, normals, threefry_bits
+from jaxsrf._base.random import member_normals, normal_quantile, normals, threefry_bits
 
 
 @pytest.mark.parametrize("size", [1, 41])

@@ -1,4 +1,4 @@
-from jaxsrf._tables import Table
+from jaxsrf._base.descriptions import Table
 
 
 def test_text_is_aligned():

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxsrf._compute.threads import has_batched_lapack, in_threads
-from jaxsrf._linalg.lapack import one_at_a_time
+from jaxsrf._base.linalg.lapack import one_at_a_time
+from jaxsrf._drivers.batches import has_batched_lapack, in_threads
 
 
 def test_calls_overlap_and_their_results_keep_their_order():

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsrf as srf
-from jaxsrf._inputs.arrays import x64_mode
+from jaxsrf._base.inputs import x64_mode
 from tests.support.kalman import assert_moments, kalman_update, random_problem
 from tests.support.linear import Spiral, assert_filtered, exact, linear_problem
 from tests.support.transforms import TALL, WIDE, analyse, each

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxsrf._linalg.inverse_root import inverse_root
+from jaxsrf._base.linalg.inverse_root import inverse_root
 
 root = jax.jit(inverse_root)
 

@@ -4,8 +4,8 @@ import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
-from jaxsrf._linalg.basis import from_centred_basis, lift, to_centred_basis
-from jaxsrf._linalg.lapack import cholesky, pseudo_inverse
+from jaxsrf._base.linalg.lapack import cholesky, pseudo_inverse
+from jaxsrf._base.linalg.products import from_centred_basis, lift, to_centred_basis
 
 
 def test_cholesky_and_its_derivatives_hold_under_vmap():

@@ -62,7 +62,7 @@ def test_its_threshold_has_a_derivative():
 
 
 @pytest.mark.slow
-def test_a_fit_says_when_the_cap_on_neighbours_leaves_a_parameter_too_wide():
+def test_a_fit_is_refused_if_the_cap_on_neighbours_would_leave_a_parameter_too_wide():
     prior = np.random.default_rng(0).normal(size=(40, 3))
     H = np.tile([0.0, 1, 0], (48, 1))
 
@@ -73,9 +73,8 @@ def test_a_fit_says_when_the_cap_on_neighbours_leaves_a_parameter_too_wide():
             loop = loop.tell(H @ x for x in loop.ask().values())
         return loop.fit()
 
-    with pytest.warns(srf.FilterWarning, match="1 of 3 parameters, such as number 1, bear"):
-        capped = fit(12)
+    with pytest.raises(ValueError, match="bears on more observations"):
+        fit(12)
     whole, exact = fit(48), kalman_update(prior, np.zeros(48), np.ones(48), H)[1][1, 1]
     assert not whole.doubts
     assert whole.samples()[:, 1].var(ddof=1) == pytest.approx(exact)
-    assert capped.samples()[:, 1].var(ddof=1) > 3 * exact

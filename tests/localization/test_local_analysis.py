@@ -36,7 +36,7 @@ def by_loop(ensemble=ENSEMBLE, weights=WEIGHTS, obs=GAPPY):
 
 
 class HalfStep(srf.AbstractTransform):
-    def __call__(self, problem, key):
+    def solve(self, problem, key):
         gram = problem.S @ problem.S.T
         return problem.S @ problem.s / 2, jnp.eye(len(gram)) - gram / 20
 

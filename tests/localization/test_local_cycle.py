@@ -41,7 +41,8 @@ def test_a_moving_network_is_localized_where_it_is_at_each_time():
     def rows(part):
         return srf.Observations(TIMES[part], VALUES[part], R, srf.PerTime(places[part]))
 
-    first = srf.run_filter(filt, ENSEMBLE, rows(slice(2)), 0.0)
+    early = srf.Localization(RING, srf.PerTime(places[:2]), 1.8, srf.Periodic(20))
+    first = srf.run_filter(localized(localization=early), ENSEMBLE, rows(slice(2)), 0.0)
     assert_allclose(first.ensemble, expected[2], rtol=0, atol=1e-10)
     resumed = srf.run_filter(filt, first.state, rows(slice(2, 4)))
     assert_allclose(resumed.ensemble, expected[4], rtol=0, atol=1e-10)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
-from jaxsrf._localization import search
-from jaxsrf._localization.tapers import gaspari_cohn
+from jaxsrf._parts import search
+from jaxsrf._parts.localization import gaspari_cohn
 from tests.support import local
 
 

@@ -40,11 +40,11 @@ def test_an_adaptive_solver_does_not_step_over_a_pulse(field, args):
     assert_allclose(model(jnp.zeros(1), 0.0, 24.0), 10, rtol=1e-6)
 
 
-def test_an_input_that_is_read_past_its_end_warns_unless_extended():
+def test_an_input_that_is_read_past_its_end_is_refused_unless_extended():
     def fill(rain):
         return forecast(lambda x, t0, t1, key: x + rain(t1))
 
-    with pytest.warns(UserWarning, match="covers the times from 0 to 0.6"):
+    with pytest.raises(ValueError, match=r"covers the times from 0 to 0\.3"):
         fill(srf.Input([0, 0.3], [0, 1.0]))
     with warnings.catch_warnings(action="error"):
         fill(srf.Input([0, 0.3], [0, 1.0], extend=True))
@@ -132,7 +132,7 @@ def test_a_counter_is_carried_under_a_view_and_named_without_one(key):
     view = srf.View(lambda x: x["level"])
     carried = forecast(tick, members, key, view=view, model_noise=1.0).ensemble["steps"]
     assert (carried.dtype, carried.tolist()) == (int, [1] * 6)
-    with pytest.warns(UserWarning, match=r"ensemble\['steps'\] holds whole numbers"):
+    with pytest.raises(TypeError, match=r"ensemble\['steps'\] holds whole numbers"):
         srf.EnsembleFilter(tick).init(members, 0)
 
 

@@ -60,6 +60,6 @@ def test_a_tunable_field_needs_a_range(bounds):
         srf.tunable(bounds)
 
 
-def test_inflation_given_as_a_share_is_pointed_out():
-    with pytest.warns(UserWarning, match=r"pass 1\.05"):
+def test_inflation_given_as_a_share_is_refused():
+    with pytest.raises(ValueError, match=r"pass 1\.05"):
         srf.EnsembleFilter(None, inflation=0.05)

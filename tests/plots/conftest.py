@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
-from jaxsrf._cycle.state import Status
+from jaxsrf._base.status import Status
 
 
 @pytest.fixture(autouse=True)

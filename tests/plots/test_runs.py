@@ -150,7 +150,7 @@ def test_a_field_has_time_across_and_sorted_places_upward():
         (lambda: plots.estimate(MEAN), TypeError, "run must be a result of run_filter"),
         (lambda: plots.estimate(run_of(), 3), ValueError, "variable is 3.*index below 3"),
         (lambda: plots.estimate(run_of(), "x"), ValueError, r"names: state\[0\]"),
-        (lambda: plots.estimate(run_of(), names=["x"]), ValueError, "each of the 3"),
+        (lambda: plots.estimate(run_of(), names=["x"]), ValueError, "has 3 variables"),
         (lambda: plots.estimate(run_of(), truth=MEAN[1:]), ValueError, "truth has 3 times"),
         (lambda: plots.estimate(run_of(), column=0), ValueError, "data is None"),
         (lambda: plots.estimate(run_of(), data=VALUES), TypeError, "data must be"),

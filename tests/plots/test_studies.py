@@ -7,21 +7,20 @@ from scipy import stats
 
 import jaxsrf as srf
 from jaxsrf import plots
-from jaxsrf._studies.sweep import GridPoint, Sweep
-from jaxsrf._tuning.result import History, Tuned
+from jaxsrf._drivers.tuning.result import History, Tuned
 from tests.support.figures import drawn_text, line
 
 
 @pytest.fixture
 def make_sweep(make_study):
     def make(members, axes, study_at):
-        points = [
-            GridPoint(m, tuple(values), make_study(*study_at(m, *values)))
+        cells = (
+            srf.Cell(
+                None, None, m, make_study(*study_at(m, *values)), tuple(axes), tuple(values)
+            )
             for m, *values in itertools.product(members, *axes.values())
-        ]
-        return Sweep(
-            tuple(axes), tuple(map(np.array, axes.values())), members, tuple(points)
         )
+        return srf.Studies(tuple(cells))
 
     return make
 
@@ -81,7 +80,7 @@ def test_a_sweep_of_two_leaves_needs_one_ensemble_size(make_sweep):
     assert (ax.get_ylabel(), ax.get_xlabel()) == ("a", "b")
     with pytest.raises(ValueError, match="Pass members="):
         plots.sweep(grid)
-    with pytest.raises(ValueError, match=r"members is 7, but the sweep has \(5, 9\)"):
+    with pytest.raises(ValueError, match=r"members is 7, but the sweep has \[5, 9\]"):
         plots.sweep(grid, members=7)
 
 

@@ -8,25 +8,24 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
-from jaxsrf._compute import threads
-from jaxsrf._studies import devices
-from jaxsrf._studies.monte_carlo import Job
-from jaxsrf._studies.plan import prepare
+from jaxsrf._drivers import batches
+from jaxsrf._drivers.monte_carlo import Job
 from tests.support.processes import run_script
 
 CARD = 16 * 10**9
 
 
 def batch_size(platform, twin, series=False, realizations=10**6):
-    filt, plan, layout = prepare(srf.EnsembleFilter(twin.model), twin, 10)
-    each = Job(filt, plan, jax.random.key(0), {}, series).footprint(layout)
+    each = Job.of(
+        srf.EnsembleFilter(twin.model), twin, 10, jax.random.key(0), {}, series
+    ).footprint()
     mesh = SimpleNamespace(size=1, devices=np.array([SimpleNamespace(platform=platform)]))
-    return devices.choose_batch_size(None, realizations, each, mesh)
+    return batches.choose_batch_size(None, realizations, each, mesh)
 
 
 @pytest.fixture(autouse=True)
 def _card(monkeypatch):
-    monkeypatch.setattr(devices, "accelerator_bytes", lambda: CARD)
+    monkeypatch.setattr(batches, "accelerator_bytes", lambda: CARD)
 
 
 def test_a_gpu_takes_far_more_than_a_cpu_and_twice_as_many_with_twice_the_memory(
@@ -36,7 +35,7 @@ def test_a_gpu_takes_far_more_than_a_cpu_and_twice_as_many_with_twice_the_memory
     size = batch_size("gpu", twin)
     assert size > 100 * batch_size("cpu", twin)
     assert batch_size("gpu", twin, realizations=100) == 128
-    monkeypatch.setattr(devices, "accelerator_bytes", lambda: 2 * CARD)
+    monkeypatch.setattr(batches, "accelerator_bytes", lambda: 2 * CARD)
     assert batch_size("gpu", twin) == 2 * size
 
 
@@ -78,7 +77,7 @@ def test_memory_does_not_grow_with_the_cycles_while_every_core_has_a_batch():
 
 def test_a_program_is_searched_for_deadlocks_once(monkeypatch, key):
     searched = []
-    monkeypatch.setattr(threads, "has_batched_lapack", searched.append)
+    monkeypatch.setattr(batches, "has_batched_lapack", searched.append)
     twin = srf.experiments.lorenz63(3, burn_in=0)
     for inflation in 1.0, 1.1:
         srf.monte_carlo(

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxsrf as srf
-from jaxsrf import _benchmark
+from jaxsrf._drivers.monte_carlo import Job
 from tests.support.compilations import count_compilations
 from tests.support.linear import stay
 
@@ -47,15 +47,18 @@ def test_each_cell_is_the_study_that_it_names(table):
     assert [cell.members for cell in table.cells[::2]] == [3, 5, 3, None]
     assert table.study("climatology", "sharp", 5) is table.study("climatology", "sharp")
     srf.compare({"ours": table.study("small", "sharp"), "alone": alone})  # so it is paired
-    with pytest.raises(ValueError, match=r"ran with \[3, 5\]"):
+    with pytest.raises(ValueError, match=r"ran with {'members': \[3, 5\]}"):
         table.study("ETKF", "sharp")
 
 
-def test_errors_past_the_threshold_count_and_their_share_is_shown(table):
+def test_errors_past_the_threshold_are_left_out_as_in_a_study_and_their_share_is_shown(
+    table,
+):
     cell = table.cell("climatology", "sharp")
-    errors, lost = cell.study.rmse, cell.study.diverged.mean()
-    half = stats.t(7).ppf(0.975) * stats.sem(errors)
+    errors, lost = cell.study.rmse[~cell.study.diverged], cell.study.diverged.mean()
+    half = stats.t(len(errors) - 1).ppf(0.975) * stats.sem(errors)
     assert 0 < lost < 1
+    assert cell.estimate() == cell.study.estimate()
     assert f"{errors.mean():.2f} ± {half:.2f} ({100 * lost:g}%)" in str(table)
     assert r"50\% \$blurred\$ \\" in table.latex()
 
@@ -79,7 +82,7 @@ def test_the_dataset_is_labelled_and_is_saved(table, tmp_path):
 def test_the_figure_has_each_mean_in_its_row(table):
     sharp, blurred = srf.plots.benchmark(table)
     dots = [line.get_xydata()[0] for line in sharp.lines if line.get_marker() == "o"]
-    means = [cell.study.rmse.mean() for cell in table.cells[::2]]
+    means = [cell.study.rmse[~cell.study.diverged].mean() for cell in table.cells[::2]]
     assert_allclose(dots, np.column_stack([means, range(4)]))
     assert [x.get_text() for x in sharp.get_yticklabels()][2:] == [
         "small (3)",
@@ -89,6 +92,7 @@ def test_the_figure_has_each_mean_in_its_row(table):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_killed_one_runs_only_what_is_left(table, tmp_path, monkeypatch):
     def kill(done, total):
         if done == 3:
@@ -96,15 +100,17 @@ def test_a_killed_one_runs_only_what_is_left(table, tmp_path, monkeypatch):
 
     def counted(*arguments, **options):
         ran.append(arguments)
-        return srf.monte_carlo(*arguments, **options)
+        return batches(*arguments, **options)
 
-    path, ran = tmp_path / "table.zip", []
+    path, ran, batches = tmp_path / "table.zip", [], Job.batches
     with pytest.raises(KeyboardInterrupt):
         run({"ETKF": ETKF}, checkpoint=path, progress=kill)
-    monkeypatch.setattr(_benchmark, "monte_carlo", counted)
-    assert str(run(checkpoint=path)) == str(table)
+    monkeypatch.setattr(Job, "batches", counted)
+    assert str(run(checkpoint=path, batch_size=4)) == str(table)
     assert len(ran) == 5
-    with pytest.raises(ValueError, match="the filter of 'ETKF' on 'sharp' with 3 members"):
+    with pytest.raises(
+        ValueError, match="the filter, in the cell 'ETKF' on 'sharp' with 3 members"
+    ):
         run({"ETKF": srf.EnsembleFilter(stay)}, checkpoint=path)
     with pytest.raises(ValueError, match="realizations or tune"):
         run(checkpoint=path, tune=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
-from jaxsrf._studies.devices import as_mesh
+from jaxsrf._drivers.batches import as_mesh
 from tests.support.processes import run_script
 
 pytestmark = pytest.mark.slow

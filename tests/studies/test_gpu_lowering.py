@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
-from jaxsrf._compute import platforms
+from jaxsrf._base import platforms
 
 TWIN = srf.experiments.lorenz96(20, size=8)
 RING = np.arange(8)
@@ -16,7 +16,7 @@ RING = np.arange(8)
 
 def study(x):
     filt = srf.EnsembleFilter(TWIN.model, srf.Rotated(srf.ETKF()), inflation=x)
-    nll = {"nll": srf.diagnostics.OfCycle(srf.losses.innovation_nll)}
+    nll = {"nll": srf.losses.innovation_nll}
     return (
         srf.monte_carlo(filt, TWIN, 6, 4, jax.random.key(0), statistics=nll)
         .statistics["nll"]

@@ -44,7 +44,7 @@ def test_an_exact_filter_has_the_statistics_that_theory_gives(key):
     statistics = {
         "chi_square": diagnostics.chi_square,
         "coverage": diagnostics.coverage,
-        "square": lambda prior, posterior, truth: (posterior.mean(axis=0) - truth) ** 2,
+        "square": lambda cycle: (cycle.posterior.mean(axis=0) - cycle.truth) ** 2,
     }
     study = srf.monte_carlo(exact_filter(), walk(), 4, 512, key, statistics=statistics)
     steady = (np.sqrt(0.25**2 + 4 * 0.25) - 0.25) / 2

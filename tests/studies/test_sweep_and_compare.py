@@ -23,7 +23,7 @@ def test_each_point_of_a_sweep_is_its_own_study_and_the_true_values_win(key):
     alone = srf.monte_carlo(exact_filter(1.5, 0.01), walk(), 4, 64, key)
     assert_allclose(grid.rmse[1, 1, 0], alone.rmse, rtol=1e-12)
     assert grid.best(members=4).values == (1, 0.25)
-    assert len(str(grid).splitlines()) == 3 + 12
+    assert len(grid.table().rows) == 12
     with count_compilations() as compiled:
         srf.sweep(exact_filter(), walk(), values=([1.1, 1.2, 1.3], [1, 2, 3]), **options)
     assert compiled == []
@@ -42,7 +42,7 @@ def test_a_point_that_diverges_cannot_win(key):
     )
     with pytest.raises(ValueError, match="of the realizations diverged"):
         grid.best()
-    assert "leave out the realizations that diverged" in str(grid)
+    assert "the share that diverged, which the means leave out" in str(grid)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_a_comparison_is_the_paired_t_interval_over_pairs_that_both_track(key):
     assert 2 < pairs == paired.sum() < 64
     expected = stats.ttest_rel(wrong.rmse[paired], right.rmse[paired]).confidence_interval()
     assert_allclose((result.low, result.high), expected)
-    assert f"{wrong.diverged.sum()} of 64" in str(comparison)
+    assert f"({100 * wrong.diverged.mean():.3g}%)" in str(comparison)
 
     needed = comparison.realizations_for(0.003)["wrong"]
     larger = {

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import functools
 import inspect
 import re
 import typing
@@ -66,8 +67,8 @@ def _result_types(exported):
         value = pending.pop()
         if typing.get_origin(value):
             pending += typing.get_args(value)
-        elif isinstance(value, property):
-            pending.append(value.fget)
+        elif isinstance(value, property | functools.cached_property):
+            pending.append(getattr(value, "fget", None) or value.func)
         elif not (getattr(value, "__module__", None) or "").startswith("jaxsrf"):
             continue
         elif not inspect.isclass(value):

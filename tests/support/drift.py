@@ -50,7 +50,7 @@ def study_problem(model=MODEL):
         "members": MEMBERS,
         "realizations": 6,
         "key": jax.random.key(2),
-        "statistics": {"=first, member": lambda prior, posterior, truth: posterior[0]},
+        "statistics": {"=first, member": lambda cycle: cycle.posterior[0]},
         "series": True,
         "batch_size": 2,
     }

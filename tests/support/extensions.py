@@ -118,5 +118,5 @@ class Wrapper(srf.AbstractTransform):
 
     inner: srf.AbstractTransform
 
-    def __call__(self, problem, key):
+    def solve(self, problem, key):
         return self.inner(problem, key)

@@ -5,6 +5,7 @@ answers come from statsmodels.
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import expm
@@ -108,3 +109,19 @@ def assert_filtered(run, reference, tolerance=1e-8):
         run.spread, deviations(reference.filtered_state_cov), **close
     )
     np.testing.assert_allclose(run.log_likelihood, reference.llf_obs.sum(), **close)
+
+
+def _covariance(cycle):
+    return cycle.covariance
+
+
+def kalman_filter(
+    model, mean, covariance, data, t0=None, *, model_noise=0.0, inflation=1.0
+):
+    """A run from a mean and a covariance, with each later covariance as `saved`."""
+    is_list = lambda node: isinstance(node, list)  # noqa: E731
+    pair = jax.tree.map(
+        lambda x: jnp.stack([1.0 * jnp.asarray(x)] * 2), mean, is_leaf=is_list
+    )
+    filt = srf.KalmanFilter(model, model_noise, inflation, covariance)
+    return srf.run_filter(filt, pair, data, t0, save=srf.Save(fn=_covariance))

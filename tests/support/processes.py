@@ -26,7 +26,7 @@ def configure_environment():
         # another one finds out which there are. The user's come last, and so they win.
         quick = run_script(
             """
-            from jaxsrf._compute.compiling import quick_options
+            from jaxsrf._base.compiling import quick_options
             print(*(f"--{k}={v}".lower() for k, v in quick_options().items()))
             """
         )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
-from jaxsrf._transforms.base import Problem
+from jaxsrf._kernel.transforms.base import Problem
 
 
 class Entry(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxsrf as srf
-from jaxsrf._inputs.arrays import x64_mode
+from jaxsrf._base.inputs import x64_mode
 from tests.support.kalman import kalman_update
 from tests.support.transforms import each
 
@@ -20,7 +20,7 @@ class Users(srf.AbstractTransform):
     root: Callable = eqx.field(static=True)
     trust: float = 1.0
 
-    def __call__(self, problem, key):
+    def solve(self, problem, key):
         S, s = problem.S, problem.s
         square = jnp.linalg.inv(jnp.eye(len(S)) + S @ S.T)
         return self.trust * square @ S @ s, self.root(square, problem.X)

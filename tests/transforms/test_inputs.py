@@ -10,7 +10,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import jaxsrf as srf
-from jaxsrf._transforms.base import Problem
+from jaxsrf._kernel.transforms.base import Problem
 from tests.support.kalman import kalman_update, moments, random_problem
 from tests.support.transforms import TALL, WIDE, analyse, centred, each, pose
 
@@ -184,12 +184,11 @@ def largest_array(jaxpr):
 
 
 @each([(100_000, 6, 100_000)])
-def test_only_direct_forms_a_large_square_array(entry, sizes, key):
+def test_none_forms_a_large_square_array(entry, sizes, key):
     n, m, p = sizes
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(m, n), (p,), (p,)]]
     traced = jax.make_jaxpr(lambda *x: srf.analysis(*x, entry.transform, key=key))(*shapes)
-    is_direct = isinstance(entry.transform, srf.Direct)
-    assert (largest_array(traced.jaxpr) > 4 * m * p) == is_direct
+    assert largest_array(traced.jaxpr) <= 4 * m * p
 
 
 @each(needs_key=True)

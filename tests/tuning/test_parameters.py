@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxsrf as srf
-from jaxsrf._parameters.leaves import check_leaves
-from jaxsrf._tuning.descent import robust_mean
+from jaxsrf._base.parameters import check_leaves
+from jaxsrf._drivers.tuning.descent import robust_mean
 
 FILTER = srf.EnsembleFilter(
     srf.ODEModel(srf.models.lorenz63(), max_step=0.01, args=None),

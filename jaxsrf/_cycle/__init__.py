@@ -1,1 +1,0 @@
-"""What a filter is to its drivers, and the one scan that cycles any of them."""

@@ -1,0 +1,1 @@
+"""What users run: runs, forecasts, studies, tuning and calibration."""

@@ -1,1 +1,0 @@
-"""Where the values of a field lie, and how to interpolate between them."""

@@ -1,1 +1,0 @@
-"""Inflation schemes, one file for each family."""

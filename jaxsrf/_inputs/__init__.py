@@ -1,1 +1,0 @@
-"""What comes from outside: users' numbers and dates, and optional packages."""

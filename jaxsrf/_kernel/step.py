@@ -1,0 +1,367 @@
+"""The one analysis step: `prepare` it from the observations, then apply it to any states.
+
+Arrays, cycles, calibrations and members in files all come this way.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._base.ensembles import (
+    Ensemble,
+    Layout,
+    blanked,
+    finite_anomalies,
+    is_sound,
+    masked_variables,
+    member_mean,
+)
+from .._base.random import Stream, fold, member_normals
+from .._base.space import Space, floats_out_of_view
+from .._base.status import Cause, Failure, Place
+from .._observations.observation import Observation
+from .innovation import Innovation, Innovations, centred, innovation_statistics
+from .interfaces import AbstractLocalization, AbstractQualityControl, Evidence
+from .iteration import AbstractIteration
+from .neighbourhood import AbstractNeighbourhood, Everywhere, Neighbourhood, Solved
+from .transforms.base import AbstractTransform, Problem
+from .transforms.etkf import ETKF
+from .transforms.serial import Serial
+
+#: Takes the members that are analysed to those that meet the observations.
+Forecaster = Callable[[Ensemble], tuple[Ensemble, Failure]]
+
+_NO_FAULT = max(Cause) + 1
+
+
+class Carries(NamedTuple):
+    """What the parts of a `Method` keep from one analysis to the next."""
+
+    inflation: Any = None
+    quality_control: Any = None
+    iteration: Any = None
+    localization: Any = None
+
+
+class Method(NamedTuple):
+    """The parts of an analysis, checked and cast, as `EnsembleFilter` names them."""
+
+    transform: AbstractTransform
+    localization: AbstractLocalization | None = None
+    iterate: AbstractIteration | None = None
+    inflation: Any = None
+    quality_control: AbstractQualityControl | None = None
+    hybrid: Any = None
+
+    def start(self, matrix: Array, layout: Layout, key: PRNGKeyArray | None) -> Carries:
+        """The first carries. That of quality control waits for the observations' number."""
+        parts = self.iterate, self.localization, *schemes(self.inflation)
+        iteration, localization, *inflation = (
+            part and part.start(matrix, layout, fold(key, i))
+            for i, part in enumerate(parts, 1)
+        )
+        inflation = _like_inflation(self.inflation, inflation)
+        return Carries(inflation, None, iteration, localization)
+
+
+class Step(NamedTuple):
+    """An analysis that is ready to be applied.
+
+    Attributes:
+        background: the matrix to analyse, after any prior inflation.
+        prior: the whole members that met the observations.
+        used: their innovation, after quality control.
+        obs_weight: as in `StateEstimate`, and so is `innovations`.
+        solution: what all variables share, or None if there are no observations.
+        increment: for a hybrid, the change of the mean.
+    """
+
+    background: Float[Array, "members state"]
+    prior: Ensemble
+    used: Innovation
+    obs_weight: Float[Array, " obs"]
+    innovations: Innovations
+    near: AbstractNeighbourhood
+    solution: Solved | None
+    increment: Float[Array, " state"] | None
+    inflater: "Inflater"
+    carries: Carries
+    failure: Failure
+
+    def apply(self, *earlier: Array) -> tuple[list[Array], Failure]:
+        """The analysis of the background, and of any earlier states of its members."""
+        matrices, failure = [self.background, *earlier], self.failure
+        if self.solution is None:
+            return matrices, failure
+        matrices, is_finite = self.near.apply(self.solution, matrices)
+        if self.increment is not None:
+            matrices[0] += self.increment - member_mean(matrices[0] - self.background)
+            is_finite &= jnp.isfinite(self.increment).all()
+        return matrices, failure.unless(is_finite, Cause.ANALYSIS)
+
+    def inflate(self, prior: Array, posterior: Array) -> tuple[Array, Carries]:
+        """The posterior matrix after any inflation, and all the carries."""
+        seen = _zero_for_nan(prior), self.used.S, self.used.s, self.used.present
+        inflated, carry = self.inflater.after(posterior, self.carries.inflation, seen)
+        return inflated, self.carries._replace(inflation=carry)
+
+
+def prepare(
+    method: Method,
+    space: Space,
+    ensemble: Ensemble,
+    observation: Observation,
+    carries: Carries,
+    key: PRNGKeyArray | None,
+    forecast: Forecaster = lambda ensemble: (ensemble, Failure(jnp.asarray(False))),
+) -> Step:
+    """Localize, inflate, control, linearize and solve. XLA drops whatever goes unused."""
+    _check_parts_agree(method, space, ensemble, observation)
+    background = space.flatten(ensemble)
+    # A sound ensemble is NaN only where it is masked, so one member shows the mask.
+    has_mask = jnp.isnan(background[0]).any()
+
+    def meet(matrix: Array) -> tuple[Ensemble, Failure, Array]:
+        prior, failure = forecast(space.unflatten(matrix, ensemble))
+        return prior, failure, observation.predict_members(prior)
+
+    prior, failure = forecast(ensemble)
+    if (predicted := observation.predicted) is None:
+        predicted = observation.predict_members(prior)
+    observation = observation.expecting_members(predicted)
+    raw = Innovation.of(predicted, observation, has_mask)
+    near, localization = _localize(
+        method.localization,
+        background,
+        raw,
+        observation,
+        carries.localization,
+        space.layout,
+    )
+    inflater = Inflater(method.inflation, space.layout, near, fold(key, Stream.INFLATION))
+    if any(part.acts_before for part in schemes(method.inflation)):
+        plain, background = (
+            background,
+            inflater.before(background, carries.inflation, raw.present),
+        )
+        prior, failure, predicted = meet(background)
+        failure = inflater.checked(failure, plain, background)
+        raw = Innovation.of(predicted, observation, has_mask)
+
+    # A hybrid's innovations are judged by the blended covariance.
+    root, judged = None, raw
+    if method.hybrid is not None:
+        root, judged = method.hybrid.blended(space, prior, raw, observation)
+    weight, control = _weigh(method.quality_control, judged, carries.quality_control, near)
+
+    def controlled(innovation: Innovation) -> Innovation:
+        return innovation if weight is None else innovation.weighted(weight)
+
+    def whiten(matrix: Array) -> tuple[Array, Array]:
+        return controlled(Innovation.of(meet(matrix)[2], observation, has_mask)).whitened()
+
+    counted = used = controlled(raw)
+    linear = problem = _problem_of(background, used, key)
+    iteration = solution = increment = None
+    if method.iterate is not None:
+        linear, iteration = method.iterate.linearize(
+            background, problem, whiten, near, carries.iteration
+        )
+    if linear.s.size:
+        solution = near.solve(linear, method.transform, fold(key, Stream.TRANSFORM))
+    if root is not None and linear.s.size:
+        counted = controlled(judged)
+        increment, problem = _kalman_increment(root, counted, method.transform, near)
+
+    is_even, place = space.evenness(prior)
+    failure = failure.unless(is_even | ~used.present.any(), Cause.BOUNDS, place)
+    failure = failure.unless(*_observation_faults(predicted, observation, has_mask, used))
+    failure = failure.unless(used.valid & near.valid, Cause.INVALID_INPUT)
+    failure = failure.unless(jnp.isfinite(linear.s).all(), Cause.ANALYSIS)
+    for reached in near.complete, linear.converged:
+        if reached is not None:
+            failure = failure.unless(reached, Cause.INCOMPLETE)
+    trust = jnp.ones_like(raw.residual) if weight is None else weight
+    return Step(
+        background, prior, used, jnp.where(raw.present, trust, jnp.nan),
+        innovation_statistics(judged, counted, problem), near, solution, increment,
+        inflater, Carries(carries.inflation, control, iteration, localization), failure,
+    )  # fmt: skip
+
+
+def prepare_for_any_state(
+    method: Method, observation: Observation, carries: Carries, key: PRNGKeyArray | None
+) -> Step:
+    """From predictions alone. The state is taken to span the whole of ensemble space."""
+    assert observation.predicted is not None
+    members = jnp.eye(len(observation.predicted), dtype=observation.values.dtype)
+    return prepare(method, Space.of(members, None), members, observation, carries, key)
+
+
+def innovations_of(ensemble: Ensemble, observation: Observation) -> Innovations:
+    """The statistics of these members, or NaN if they or the observation are not valid."""
+    space = Space.of(ensemble, observation.view)
+    step = prepare(Method(ETKF()), space, ensemble, observation, Carries(), None)
+    is_valid = is_sound(step.background, masked_variables(step.background))
+    statistics: Innovations = blanked(is_valid & ~step.failure.failed, step.innovations)
+    return statistics
+
+
+def _check_parts_agree(
+    method: Method, space: Space, ensemble: Ensemble, observation: Observation
+) -> None:
+    """Raise if the transform cannot honour the errors, the view or the inflation."""
+    transform, name = method.transform, type(method.transform).__name__
+    if transform.needs_gaussian_errors and not observation.is_gaussian:
+        raise ValueError(
+            f"{name} weighs the members by Gaussian errors, but R is a "
+            f"{type(observation.error).__name__}. Use a ParticleFilter, or pass variances."
+        )
+    if not transform.acts_everywhere:
+        return
+    if space.view is not None and (lost := floats_out_of_view(space.view, ensemble)):
+        raise ValueError(
+            f"{name} mixes the members, which would part each from its own {lost} outside "
+            "the view. Put those in view, or use ETKF()."
+        )
+    for part in schemes(method.inflation):
+        if part._pairs_members:
+            raise ValueError(
+                f"{name} mixes the members, so {type(part).__name__} would shrink them. "
+                "Use RelaxToPriorSpread, or ETKF()."
+            )
+
+
+def _localize(
+    localization: AbstractLocalization | None,
+    background: Array,
+    innovation: Innovation,
+    observation: Observation,
+    carry: Any,
+    layout: Layout,
+) -> tuple[Everywhere | Neighbourhood, Any]:
+    """The neighbourhood of one analysis. After this, no code asks whether it is local."""
+    if localization is None:
+        return Everywhere(), None
+    if not observation.error.keeps_places:
+        raise ValueError(
+            "R is a dense covariance, but localization needs independent errors: "
+            "whitening would mix observations from different places. Pass variances, or "
+            "a BlockCovariance for groups that each lie in one place."
+        )
+    return localization.neighbourhood(background, innovation.S, observation, carry, layout)
+
+
+def _weigh(
+    control: AbstractQualityControl | None,
+    innovation: Innovation,
+    carry: Any,
+    near: Everywhere | Neighbourhood,
+) -> tuple[Float[Array, " obs"] | None, Any]:
+    """Each observation's weight, or None if all count in full; and the control's carry."""
+    dtype = innovation.residual.dtype
+    if control is None:
+        return None if near.reached is None else near.reached.astype(dtype), None
+    variances = innovation.background_variance, innovation.variances
+    weight, carry = control.weigh(
+        innovation.residual, *variances, innovation.present, carry
+    )
+    return weight.astype(dtype) * (1 if near.reached is None else near.reached), carry
+
+
+def _problem_of(background: Array, used: Innovation, key: PRNGKeyArray | None) -> Problem:
+    (members, p), perturbations = used.S.shape, None
+    if key is not None:
+        draws = member_normals(fold(key, Stream.PERTURBATIONS), members, p, used.S.dtype)
+        perturbations = jnp.where(used.present, draws, 0)
+    return used.problem(
+        finite_anomalies(background) / math.sqrt(members - 1), perturbations
+    )
+
+
+def _kalman_increment(
+    X: Array, used: Innovation, transform: AbstractTransform, near: AbstractNeighbourhood
+) -> tuple[Float[Array, " state"], Problem]:
+    """That of the mean under the covariance XᵀX, localized as the transform is."""
+    problem, kalman = used.problem(X), Serial() if transform.tapers_gain else ETKF()
+    (analysed,) = near.analyse([math.sqrt(len(X) - 1) * X], problem, kalman, None).ensembles
+    return member_mean(analysed), problem
+
+
+def _observation_faults(
+    predicted: Array, observation: Observation, has_mask: Array, used: Innovation
+) -> tuple[Array, Array, Place]:
+    """Whether the members can meet these observations and, if not, why and where."""
+    bad = observation.wanted(predicted, has_mask) & ~jnp.isfinite(centred(predicted)[0])
+    causes = jnp.where(used.swamped(observation), Cause.PRECISION.value, _NO_FAULT)
+    causes = jnp.where(bad, Cause.PREDICTION.value, causes)
+    cause = causes.min(initial=_NO_FAULT)
+    place = Place.of(causes == cause, predicted, predicted, "observation")
+    member = jnp.where(cause == Cause.PREDICTION.value, place.member, -1)
+    return cause == _NO_FAULT, cause, dataclasses.replace(place, member=member)
+
+
+def schemes(inflation: Any) -> tuple[Any, ...]:
+    """A filter's inflation, which is None, one scheme or several, as a tuple."""
+    if inflation is None:
+        return ()
+    return inflation if isinstance(inflation, tuple) else (inflation,)
+
+
+def _like_inflation(inflation: Any, carries: list[Any]) -> Any:
+    """The schemes' carries, in the structure of the filter's inflation."""
+    return tuple(carries) if isinstance(inflation, tuple) else next(iter(carries), None)
+
+
+class Inflater(NamedTuple):
+    """Runs the filter's inflation schemes, on the variables that observations reach."""
+
+    inflation: Any
+    layout: Layout
+    neighbourhood: AbstractNeighbourhood
+    key: PRNGKeyArray | None
+
+    def _parts(self, carry: Any) -> list[tuple[Any, Any, PRNGKeyArray | None]]:
+        carries = carry if isinstance(self.inflation, tuple) else (carry,)
+        pairs = zip(schemes(self.inflation), carries, strict=False)
+        return [(part, carry, fold(self.key, i)) for i, (part, carry) in enumerate(pairs)]
+
+    def _where_reached(self, present: Array, inflated: Array, original: Array) -> Array:
+        reached = self.neighbourhood.reaches(present, self.layout.size)
+        return jnp.where(reached & ~jnp.isnan(original), inflated, original)
+
+    def checked(self, failure: Failure, plain: Array, inflated: Array) -> Failure:
+        """The failure, or one for members that were lost, which would pass for a mask."""
+        if all(part._stays_finite for part in schemes(self.inflation)):
+            return failure
+        return failure.unless(is_sound(inflated, jnp.isnan(plain[0])), Cause.ANALYSIS)
+
+    def before(self, forecast: Array, carry: Any, present: Array) -> Array:
+        for part, own, key in self._parts(carry):
+            if part.acts_before:
+                inflated = part.before(_zero_for_nan(forecast), own, self.layout, key)
+                forecast = self._where_reached(present, inflated, forecast)
+        return forecast
+
+    def after(
+        self, posterior: Array, carry: Any, seen: tuple[Array, Array, Array, Array]
+    ) -> tuple[Array, Any]:
+        local_sum = functools.partial(self.neighbourhood.local_sum, size=self.layout.size)
+        evidence, carries = Evidence(*seen, local_sum), []
+        for part, own, key in self._parts(carry):
+            inflated, own = part.after(
+                _zero_for_nan(posterior), own, evidence, self.layout, key
+            )
+            posterior = self._where_reached(evidence.present, inflated, posterior)
+            carries.append(own)
+        return posterior, _like_inflation(self.inflation, carries)
+
+
+def _zero_for_nan(matrix: Array) -> Array:
+    """Zeros for NaN, which would otherwise reach the gradient of a shared factor."""
+    return jnp.where(jnp.isnan(matrix), 0, matrix)

@@ -1,1 +1,0 @@
-"""Domains, tapers and neighbour lists."""

@@ -1,1 +1,0 @@
-"""The numbers in a filter: their ranges, their dtypes, and how they are picked."""

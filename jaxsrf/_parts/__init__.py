@@ -1,0 +1,1 @@
+"""The parts of an ensemble filter: inflation, localization, noise, quality control."""

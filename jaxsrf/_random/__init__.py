@@ -1,1 +1,0 @@
-"""Keys named by their purpose, and the draws made from them."""

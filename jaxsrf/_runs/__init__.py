@@ -1,1 +1,0 @@
-"""Runs, smoothers and forecasts over a record."""

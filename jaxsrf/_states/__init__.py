@@ -1,1 +1,0 @@
-"""States and ensembles as users hold them, and as the analysis sees them."""

@@ -1,1 +1,0 @@
-"""Monte Carlo studies over realizations and devices."""
