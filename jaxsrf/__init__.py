@@ -92,8 +92,8 @@ from .files._reading import read_observations
 if TYPE_CHECKING:
     from . import experiments, models
     from .models._ode import ODEModel
+    from .models._rk4 import RK4
     from .models._sde import SDEModel
-    from .models._stepping import RK4
 
 # These load diffrax and its solvers, which an analysis does not need.
 _ON_FIRST_USE = {
@@ -101,7 +101,7 @@ _ON_FIRST_USE = {
     "models": ".models",
     "ODEModel": ".models._ode",
     "SDEModel": ".models._sde",
-    "RK4": ".models._stepping",
+    "RK4": ".models._rk4",
 }
 
 if not TYPE_CHECKING:

@@ -133,6 +133,7 @@ def _stated_zone(columns: list[Column], when: list[int]) -> str | None:
     names = "|".join(x for x in ZONES if len(x) > 1)
     offset, region = r"(?:UTC|GMT) ?[+-]\d[\d:]*", "|".join(_REGIONS)
     pattern = rf"{offset}|(?:{region})/[\w/-]+|(?<![A-Za-z])(?:{names})(?![A-Za-z])"
+    pattern += r"|(?<=[(\[])(?!L|DT)[A-Z]{1,3}[TZ](?=[)\]])"  # one that in_utc will refuse
     first, *others = dict.fromkeys(re.findall(pattern, said.replace("−", "-")) or [None])
     if others:
         raise columns[when[0]].fault(

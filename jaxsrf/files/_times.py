@@ -25,7 +25,7 @@ ZONES = {
     "UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2,
     "EET": 2, "EEST": 3, "AST": -4, "ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5,
     "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10,
-    "AEST": 10, "AEDT": 11,
+    "AEST": 10, "AEDT": 11, "MEZ": 1, "MESZ": 2, "JST": 9, "NZST": 12, "NZDT": 13,
 }  # fmt: skip
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d\d?):?(\d\d)?")
 
@@ -179,8 +179,8 @@ def in_utc(
             local, zone = pandas.DatetimeIndex(dates[rows]), zoneinfo.ZoneInfo(name)
         except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
             raise ValueError(
-                f"time_zone has {name!r}, which is neither a column nor a zone such as "
-                '"Europe/Oslo", "EST" or "+01:00".'
+                f"The times' zone is {name!r}, which is neither a column nor a known zone. "
+                'Pass one such as "Europe/Oslo", "EST" or "+01:00" as time_zone.'
             ) from None
         # The hour that autumn repeats is summer time until the clock runs back.
         order = slice(None, None, -1 if local[0] > local[-1] else 1)

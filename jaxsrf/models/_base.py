@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._base.compiling import compiled, standard_promotion
 from .._base.ensembles import Augmented, State, blanked, dynamic_part
-from .._base.inputs import TRACING_ERRORS, as_floats, check_is_real, warn, widest_float
+from .._base.inputs import TRACING_ERRORS, as_floats, check_is_real, widest_float
 from .._base.model import AbstractModel, advance_member, check_inputs_cover
 from .._base.parameters import cast_leaves, is_number_list
 from .._base.times import check_interval_survives
@@ -53,6 +53,16 @@ class AbstractSolvedModel(AbstractModel):
             return self._solve(state, t0, t1, self.args, key)
         args = _with_constants(self.args, state.constants)
         y1, ok = self._solve(state.state, t0, t1, args, key)
+        for name, other in _near_misses(self.args, state.constants):
+            rest = {k: x for k, x in args.items() if k != name}
+            try:
+                eqx.filter_eval_shape(self._integrate, state.state, t0, t1, rest, key)
+            except KeyError:
+                continue
+            raise ValueError(
+                f"The model never reads the estimated constant {name!r}, but has {other!r} "
+                "in its args. If they are one, spell them alike, and if not, name it apart."
+            )
         return Augmented(y1, state.constants), ok
 
     @standard_promotion
@@ -84,7 +94,6 @@ def _with_constants(args: Any, constants: Any) -> Any:
     if args is None:
         return constants
     if isinstance(args, dict) and isinstance(constants, dict):
-        warn_of_near_misses(args, constants)
         return args | constants
     raise TypeError(
         "The model has args and the state has estimated constants, so both must be "
@@ -93,15 +102,14 @@ def _with_constants(args: Any, constants: Any) -> Any:
     )
 
 
-def warn_of_near_misses(args: dict[Any, Any], constants: dict[Any, Any]) -> None:
-    """Warn if an estimated constant nearly has the name of an entry of `args`."""
-    for name in constants:
-        for other in args:
-            if name not in args and other not in constants and _nearly(name, other):
-                warn(
-                    f"The estimated constant {name!r} does not replace {other!r} in the "
-                    "model's args. If they are meant to be one, spell them alike."
-                )
+def _near_misses(args: Any, constants: Any) -> list[tuple[Any, Any]]:
+    """Each estimated constant that nearly has the name of an entry of `args`, and that."""
+    return [
+        (name, other)
+        for other in args or ()
+        for name in constants
+        if name not in args and other not in constants and _nearly(name, other)
+    ]
 
 
 def _nearly(name: Any, other: Any) -> bool:

@@ -15,7 +15,8 @@ from .._base.loops import select
 from .._base.model import Input, inputs_of
 from .._base.parameters import Fixed, fixed, static_functions
 from ._base import AbstractSolvedModel
-from ._stepping import RK4, as_step_rule, check_can_step_alone, take_equal_steps
+from ._rk4 import RK4
+from ._stepping import as_step_rule, check_can_step_alone, take_equal_steps
 
 _RESERVED = frozenset({"t0", "t1", "y0", "saveat"})
 

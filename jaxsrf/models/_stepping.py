@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, final
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -16,100 +16,12 @@ from .._base.ensembles import State
 from .._base.inputs import as_count, as_floats, concrete
 from .._base.loops import bounded_while, if_needed, select
 from .._base.model import inputs_of
-from .._base.platforms import stored_on_cpu
 from .._base.times import rounding_of
 from ._field import AbstractField
+from ._rk4 import RK4, agree, stable_limits
 
 MOST_STEPS = 4096  # in one forecast under `max_step`, as in diffrax
 _MOST_APART = 4
-#: RK4 is stable while rate × step stays below these, in a decay and in an oscillation.
-_STABLE_DECAY, _STABLE_OSCILLATION = 2.785, 8**0.5
-
-
-@final
-class RK4(diffrax.AbstractSolver[Any]):
-    """The classical fourth-order Runge–Kutta method.
-
-    It has no error estimate, so it takes fixed steps and refuses an adaptive controller.
-    """
-
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Callable[..., Any]] = (
-        diffrax.ThirdOrderHermitePolynomialInterpolation
-    )
-
-    def order(self, terms: Any) -> int:
-        return 4
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def step(
-        self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        args: Any,
-        solver_state: Any,
-        made_jump: Any,
-    ) -> tuple[Any, None, dict[str, Any], Any, Any]:
-        # Left alone, a CPU fuses the stages, and recomputes each for its neighbours.
-        control = stored_on_cpu(terms.contr(t0, t1))
-
-        def stage(t: Any, y: Any) -> Any:
-            k = terms.vf_prod(t, y, args, control)
-            k = jax.tree.map(lambda k, y: k.astype(y.dtype), k, y0)
-            return _stored(k)
-
-        def ahead(fraction: float, k: Any) -> Any:
-            y = jax.tree.map(lambda y, k: y + fraction * k, y0, k)
-            return _stored(y)
-
-        # Stay a few roundings inside the step, in case an input jumps at either end.
-        eps = jnp.finfo(jnp.result_type(t0, t1, float)).eps
-        reach = lax.stop_gradient(4 * eps * jnp.maximum(abs(t0), abs(t1)))
-        inset = jnp.clip((t1 - t0) / 4, -reach, reach)
-        middle = (t0 + t1) / 2
-        k1 = stage(t0 + inset, y0)
-        k2 = stage(middle, ahead(0.5, k1))
-        k3 = stage(middle, ahead(0.5, k2))
-        k4 = stage(t1 - inset, ahead(1.0, k3))
-        y1 = jax.tree.map(
-            lambda y, a, b, c, d: y + (a + 2 * (b + c) + d) * (1 / 6), y0, k1, k2, k3, k4
-        )
-        dense_info = {"y0": y0, "y1": y1, "k0": k1, "k1": k4}
-        if solver_state is not None:  # which only `take_equal_steps` passes
-            solver_state = jax.tree.map(_unstable_rate, k1, k2, k3, k4)
-        return y1, None, dense_info, solver_state, diffrax.RESULTS.successful
-
-
-def _unstable_rate(*stages: Array) -> Array:
-    """z² for each variable that follows one mode, of rate × step z, too fast for RK4.
-
-    The stages' differences then hold z to z⁴ times that mode, in any units. Others get NaN.
-    """
-    k1, k2, k3, k4 = (lax.stop_gradient(k.real) for k in stages)
-    first, second, third, fourth = k1, 2 * (k2 - k1), 4 * (k3 - k2), 4 * (k4 - 2 * k3 + k1)
-    square = third / first
-    decays = (square > _STABLE_DECAY**2) & (second / first < 0)
-    is_fast = decays | (square < -(_STABLE_OSCILLATION**2))
-    return jnp.where(is_fast & _agree(fourth / second, square), square, jnp.nan)
-
-
-def _agree(a: Array, b: Array) -> Array:
-    return abs(a - b) < 0.05 * abs(b)
-
-
-def _stored(tree: Any) -> Any:
-    """A scalar has no neighbours, and is cheaper to compute again than to store."""
-    arrays, scalars = eqx.partition(tree, lambda x: jnp.ndim(x) > 0)
-    return eqx.combine(stored_on_cpu(arrays), scalars) if jax.tree.leaves(arrays) else tree
-
-
 _STAGED = diffrax.AbstractRungeKutta, diffrax.AbstractImplicitSolver
 
 
@@ -168,9 +80,10 @@ def take_equal_steps(
 
     A step that would pass a time of an `Input` is cut in two there.
     """
-    is_ode, inputs = type(terms) is diffrax.ODETerm, inputs_of((terms, args))
-    # The built-in fields have no slow trend to lose, and overflow once they are unstable.
-    is_watched = is_ode and not isinstance(terms.vector_field, AbstractField)
+    is_watched, inputs = _is_users(terms), inputs_of((terms, args))
+    is_sde = isinstance(terms, diffrax.MultiTerm) and not any(
+        isinstance(x, diffrax.ODETerm) for x in terms.terms[1:]
+    )
     is_apart = isinstance(solver, RK4) and _is_by_variable(terms, t0, y0, args)
     if is_apart:
         terms = diffrax.ODETerm(functools.partial(_by_variable, terms.vector_field))
@@ -178,6 +91,7 @@ def take_equal_steps(
     if isinstance(solver, _STAGED):
         # These solvers need their stages in the times' dtype, as diffeqsolve arranges.
         start = jax.tree.map(lambda y: y.astype(jnp.result_type(y, t0)), y0)
+    limits = stable_limits(solver)
     count: Any = steps if max_step is None else _steps_needed(t0, t1, max_step)
 
     def time(index: Any) -> Array:
@@ -188,12 +102,12 @@ def take_equal_steps(
         for series in inputs:
             turn = series.next_time(now.t).astype(end.dtype)
             end = jnp.where(turn < end - rounding_of(end), turn, end)
-        following = _step(terms, solver, now, end, args, bool(inputs))
+        following = _step(terms, solver, now, end, args, bool(inputs), limits)
         return following._replace(steps=now.steps + (end == goal if inputs else 1))
 
     memory, lost = solver.init(terms, t0, time(1), start, args), None
-    if is_watched and isinstance(solver, RK4):
-        memory = jax.tree.map(lambda y: jnp.full_like(y.real, jnp.nan), start)
+    if is_watched and limits and isinstance(solver, RK4):
+        memory = _no_rates(start)
     is_coarse = any(jnp.finfo(y.dtype).bits < 64 for y in jax.tree.leaves(start))
     is_implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
     if is_watched and is_coarse and steps != 1 and not is_implicit:
@@ -206,29 +120,45 @@ def take_equal_steps(
             lambda now: now.steps < count,
             lambda now: select(now.steps < count, step(now), now),
             now,
-            MOST_STEPS + (steps or 0),
+            MOST_STEPS + (steps or 0) + sum(len(x.times) for x in inputs),
         )
     elif steps == 1:
         now = step(now)
     else:
         now = lax.scan(lambda now, _: (step(now), None), now, length=steps)[0]
-    if is_watched and isinstance(solver, RK4):
+    drift = terms.terms[0] if is_sde else terms
+    if (is_watched or (is_sde and _is_users(drift))) and limits:
+        last = now._replace(t=time(now.steps - 1).astype(now.t.dtype))
+        if not isinstance(solver, RK4):  # whose stages are not in sight
+            probe = last._replace(lost=None, memory=_no_rates(now.y))
+            probe = jax.tree.map(lax.stop_gradient, probe)
+            last = _step(drift, RK4(), probe, now.t, args, False, limits)._replace(t=last.t)
         # If only the last step looked unstable, it is taken once more to be sure.
-        again = now._replace(t=time(now.steps - 1).astype(now.t.dtype))
-        looks = jnp.stack(
-            [jnp.isfinite(x).any() for x in jax.tree.leaves(now.memory)]
-        ).any()
+        rates = jax.tree.leaves(last.memory)
         ok = if_needed(
-            looks, lambda _: _step(terms, solver, again, now.t, args, False).ok, now.ok
+            jnp.stack([jnp.isfinite(x).any() for x in rates]).any(),
+            lambda _: _step(drift, RK4(), last, now.t, args, False, limits).ok,
+            now.ok,
         )
         now = now._replace(ok=ok)
     y1 = jnp.stack(now.y) if is_apart else now.y
     return _cast_like(y1, y0), now.ok & (now.steps == count)
 
 
+def _is_users(term: Any) -> bool:
+    """Built-in fields have no slow trend to lose, and overflow once they are unstable."""
+    is_ode = type(term) is diffrax.ODETerm
+    return is_ode and not isinstance(term.vector_field, AbstractField)
+
+
+def _no_rates(state: State) -> State:
+    return jax.tree.map(lambda y: jnp.full_like(y.real, jnp.nan), state)
+
+
 def _step(
-    terms: Any, solver: Any, now: _Progress, end: Array, args: Any, has_jumps: bool
-) -> _Progress:
+    terms: Any, solver: Any, now: _Progress, end: Array, args: Any, has_jumps: bool,
+    limits: Any,
+) -> _Progress:  # fmt: skip
     if has_jumps:  # an input may jump at either end, so no stage may look there
         low, high = jnp.minimum(now.t, end), jnp.maximum(now.t, end)
         inset = lax.stop_gradient(jnp.minimum(4 * rounding_of(end), (high - low) / 4))
@@ -245,12 +175,16 @@ def _step(
         change, y = y, jax.tree.map(jnp.add, now.y, y)
         lost = jax.tree.map(lambda d, new, old: d - (new - old), change, y, now.y)
     if isinstance(solver, RK4) and memory is not None:
+        memory = jax.tree.map(
+            lambda x: jnp.where((x > limits[0] ** 2) | (-x > limits[1] ** 2), x, jnp.nan),
+            memory,
+        )
         # Chance can mimic an unstable mode in one step, or among the last digits.
         for new, old, rate, before in zip(
             *map(jax.tree.leaves, (y, now.y, memory, now.memory)), strict=True
         ):
             is_large = abs(new - old) > 100 * jnp.finfo(new.dtype).eps * abs(new)
-            ok &= ~jnp.any(_agree(rate, before) & is_large)
+            ok &= ~jnp.any(agree(rate, before) & is_large)
     return _Progress(now.steps, end, y, lost, memory, now.ok & ok)
 
 

@@ -152,7 +152,7 @@ def test_with_its_option_a_file_gives_its_hours_and_values(text, options, origin
         (READ["a legend"][0], {"time": "HH"}, "header"),
         (READ["numbers above no names"][0], {}, "header"),
         (HOBO, {"date_format": "%Y"}, "line 2.*does not fit"),
-        (GAUGE, {"time": 1, "time_zone": "Mars"}, "neither a column nor a zone"),
+        (GAUGE, {"time": 1, "time_zone": "Mars"}, "neither a column nor a known zone"),
         ("t,x\n2024-03-31 02:30,1", {"time_zone": "CET"}, "skipped"),
         ("t,x\n2024-03-31 02:30Z,1", {"time_zone": "CET"}, "not a local date"),
         ("t,x\n0,1", {"sheet": 0}, "no workbook"),

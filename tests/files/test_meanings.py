@@ -100,6 +100,8 @@ def test_a_zone_in_the_name_is_heeded_unless_another_is_given():
     lines = '"Date Time, GMT-05:00",x|2024-01-01 00:00,1'
     assert read(lines, "hours", origin="2024-01-01T00:00Z").times.tolist() == [5]
     assert read(lines, time_zone="+01:00").origin == "2023-12-31T23:00:00"
+    with pytest.raises(ValueError, match="zone is 'IST'"):
+        read("time (IST),x|2024-01-01 00:00,1")
 
 
 def test_a_spreadsheets_days_are_not_taken_for_hours():

@@ -228,6 +228,28 @@ def test_a_step_too_long_to_be_stable_is_a_failure(field):
     assert np.isnan(once(np.array([2.0, 3e-6]), 0.0, 0.1)).all()
 
 
+@pytest.mark.parametrize(
+    ("solver", "limit"), [(diffrax.Euler(), 2), (diffrax.Tsit5(), 3.51), (None, 2)], ids=str
+)
+def test_so_it_is_for_other_solvers_and_with_noise(solver, limit, key):
+    def after(rate):
+        term = diffrax.ODETerm(lambda t, y, args: -args * (y - 1))
+        if solver is None:
+            model = srf.SDEModel(term, lambda t, y, args: 0.1, steps=10, args=rate)
+        else:
+            model = srf.ODEModel(term, solver, steps=10, args=rate)
+        return model(np.array([2.0]), 0.0, 1.0, key)
+
+    assert abs(after(np.array(9.5 * limit)) - 1) < 1
+    assert np.isnan(after(np.array(10.5 * limit)))
+
+
+def test_an_input_may_have_more_times_than_a_forecast_may_have_steps():
+    rain = srf.Input(np.arange(5000.0), np.arange(5000.0) % 2)
+    model = srf.ODEModel(RAIN, steps=1, args={"rain": rain})
+    assert_allclose(model(np.zeros(1), 0.0, 5000.0), [2500], 1e-9)
+
+
 def test_float32_keeps_a_slow_trend_and_refuses_times_that_it_would_round():
     script = """
         import diffrax, pytest

@@ -15,16 +15,19 @@ def trace(known, estimated):
 
 
 @pytest.mark.parametrize("name", ["Decay", "decya", "deccay"])
-def test_a_misspelt_constant_is_pointed_out(name):
-    with pytest.warns(UserWarning, match=f"'{name}' does not replace 'decay'"):
+def test_a_misspelt_constant_is_refused_unless_the_model_reads_it(name):
+    with pytest.raises(ValueError, match=f"never reads the estimated constant '{name}'"):
         trace("decay", name)
+    both = diffrax.ODETerm(lambda t, y, args: args["decay"] + args[name] + 0 * y)
+    model = srf.ODEModel(both, steps=1, args={"decay": 0.3})
+    assert model(srf.Augmented(np.zeros(1), {name: 0.2}), 0, 1).state == pytest.approx(0.5)
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "names", [("decay", "decay"), ("decay", "delay"), ("r", "R"), ("decay1", "decay2")]
 )
-def test_equal_or_distinct_names_give_no_warning(names):
+def test_equal_or_distinct_names_are_taken(names):
     trace(*names)
 
 
