@@ -61,6 +61,11 @@ def well_path():
 
 
 @pytest.fixture
+def models():
+    return _record("models", "JAXSRF_MODEL_FILES")
+
+
+@pytest.fixture
 def pdaf():
     return dict(np.load(_record("pdaf-offline.npz", "JAXSRF_PDAF_NPZ")))
 

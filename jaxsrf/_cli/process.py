@@ -58,6 +58,7 @@ def warnings_in_one_line() -> Iterator[None]:
     def show(message: Any, *_: Any, **__: Any) -> None:
         text = one_line(str(message))
         text = text.replace("inflation=Augmented(1.02, 1.02)", "--constant-inflation 1.02")
+        text = text.replace("window=120", "--window 120")
         if text not in shown:
             shown.add(text)
             print(f"jaxsrf: warning: {text}", file=sys.stderr)

@@ -47,26 +47,31 @@ class Shared(NamedTuple):
         """From the whole problem, and the lists from each observation to the others."""
         S, s = problem.S.T, problem.s
         if transform.tapers_gain:
-            S, s = _serial_priors(S, s, *between)
+            _, (S, s) = serial_priors(S, s, *between)
         own = problem.present, stored_on_cpu(problem.perturbations), problem.magnitude
         return cls(S, s, *own, transform, key)
 
 
-def _serial_priors(
-    S: Float[Array, "obs members"], s: Array, near: Int[Array, "obs near"], taper: Array
-) -> tuple[Array, Array]:
-    """Each observation after the tapered updates by those before it (Anderson 2003)."""
+def serial_priors(
+    S: Float[Array, "obs members"], s: Array, near: Int[Array, "rows near"], taper: Array,
+    first: Any = 0,
+) -> Any:  # fmt: skip
+    """Each observation after the tapered updates by those before it (Anderson 2003).
+
+    The lists are those of the observations from `first` on. Returns all of `S` and `s`
+    after these, and then their own rows as each was when its turn came.
+    """
 
     def step(carry: tuple[Array, Array], j: Array) -> tuple[Any, tuple[Array, Array]]:
         S, s = carry
-        y, innovation = S[j], s[j]
+        y, innovation = S[first + j], s[first + j]
         mean_gain, root_gain = serial_gains(y)
         covariance = taper[j] * dot(S[near[j]], y)
         S = S.at[near[j]].add(-root_gain * jnp.outer(covariance, y))
         s = s.at[near[j]].add(-mean_gain * innovation * covariance)
         return (S, s), (y, innovation)
 
-    return lax.scan(step, (S, s), jnp.arange(len(s)))[1]
+    return lax.scan(step, (S, s), jnp.arange(len(near)))
 
 
 def _solved(

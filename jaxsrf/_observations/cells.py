@@ -15,6 +15,7 @@ _NEAREST = 4  # nodes, whose cells are searched
 _NEWTON_STEPS = 8
 _ROUNDING = 1e-4  # of a cell's width: coordinates are often stored in float32
 _NEIGHBOURS, _LONGEST_EDGE = 6, 3.0
+_AROUND = 64  # nodes of a mesh on a sphere, which are triangulated around each place
 _PLACES_AT_ONCE = 2**13
 
 
@@ -133,12 +134,14 @@ def in_quadrilaterals(
 
     box, shape = domain.box(nodes.shape[-1]), np.array(nodes.shape[:2])
     flat = nodes.reshape(-1, nodes.shape[-1])
-    tree = KDTree(flat, boxsize=box)
+    placed = np.flatnonzero(~np.isnan(flat[:, 0]))
+    tree = KDTree(flat[placed], boxsize=box)
     rings = np.array([_is_ring(np.moveaxis(nodes, axis, 0), box) for axis in (0, 1)])
     corners = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
 
     def locate(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        nearest = np.stack(np.unravel_index(tree.query(places, _NEAREST)[1], shape), -1)
+        nearest = placed.take(tree.query(places, _NEAREST)[1], mode="clip")
+        nearest = np.stack(np.unravel_index(nearest, shape), -1)
         first = (nearest[:, :, None] - corners).reshape(len(places), 4 * _NEAREST, 2)
         first = np.where(rings, first, np.clip(first, 0, shape - 2))
         index = ((first[:, :, None] + corners) % shape) @ [shape[1], 1]
@@ -155,7 +158,9 @@ def _is_ring(nodes: np.ndarray, box: np.ndarray | None) -> bool:
     seam, step = (
         np.linalg.norm(separation(nodes[0], nodes[i], box), axis=-1) for i in (-1, 1)
     )
-    return len(nodes) > 2 and bool(np.mean(seam <= WIDEST_GAP * step) > 0.5)
+    return len(nodes) > 2 and bool(
+        np.sum(seam <= WIDEST_GAP * step) > np.sum(seam > WIDEST_GAP * step)
+    )
 
 
 def _in_plane(
@@ -196,37 +201,58 @@ def in_triangles(nodes: np.ndarray, places: np.ndarray, domain: AbstractDomain) 
 
     A triangle that is far longer than the spacing at its corners spans a hole or a bay.
     """
-    from scipy.spatial import Delaunay, KDTree, QhullError
+    from scipy.spatial import KDTree
 
-    count, dimensions = nodes.shape
-    box, is_sphere = domain.box(dimensions), isinstance(domain, Sphere)
-    vertices, asked = nodes, places
-    if is_sphere:
-        # With the centre, each triangle makes a tetrahedron, which the place's ray crosses.
-        vertices, asked = np.vstack([nodes, np.zeros(3)]), places / 4
-    elif box is not None:
-        turns = itertools.product(*({0, period, -period} for period in box))
-        vertices = np.vstack([nodes + turn for turn in turns])
+    placed, box = np.flatnonzero(~np.isnan(nodes[:, 0])), domain.box(nodes.shape[1])
+    tree = KDTree(nodes := nodes[placed], boxsize=box)
+    if isinstance(domain, Sphere):
+        index, weight = _on_mesh(tree, places)
+        corners = nodes[index]
+    else:
+        turns = itertools.product(*({0, x, -x} for x in (() if box is None else box)))
+        vertices = np.vstack([nodes + (turn or 0) for turn in turns])
+        index, weight = _barycentric(vertices, places)
+        corners, index = vertices[index], index % len(nodes)
+    longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1).max((1, 2))
+    spacing = tree.query(nodes[index], [_NEIGHBOURS + 1])[0].max((1, 2))
+    inside = longest <= _LONGEST_EDGE * spacing
+    return Stencil(placed[index], np.where(inside[:, None], weight, 0))
+
+
+def _on_mesh(tree: Any, places: np.ndarray) -> Stencil:
+    """The stereographic projection keeps circles, and so the Delaunay triangles."""
+    found = Stencil(np.zeros((len(places), 3), int), np.zeros((len(places), 3)))
+    for side in 1, -1:
+        if not len(rows := np.flatnonzero((places[:, 2] >= 0) == (side > 0))):
+            continue
+        near = np.zeros(tree.n, bool)
+        for block in np.split(rows, range(_PLACES_AT_ONCE, len(rows), _PLACES_AT_ONCE)):
+            near[tree.query(places[block], min(_AROUND, tree.n))[1]] = True
+        own = np.flatnonzero(near & (side * tree.data[:, 2] > -0.99))
+        flat = (x[:, :2] / (1 + side * x[:, 2:]) for x in (tree.data[own], places[rows]))
+        index, weight = _barycentric(*flat)
+        found.index[rows], found.weight[rows] = own[index], weight
+    # The weights are those of the flat triangle that the place's ray crosses.
+    inside = found.weight.any(axis=1)
+    corners = tree.data[found.index[inside]].mT
+    weight = np.linalg.solve(corners, places[inside, :, None])[..., 0].clip(0)
+    found.weight[inside] = weight / weight.sum(axis=1, keepdims=True)
+    return found
+
+
+def _barycentric(vertices: np.ndarray, places: np.ndarray) -> Stencil:
+    from scipy.spatial import Delaunay, QhullError
+
     try:
         mesh = Delaunay(vertices)
     except (QhullError, ValueError):
         raise ValueError(
-            f"The {count} scattered points enclose no area, so nothing lies between them. "
-            "For points along a line, give the Grid one axis."
+            "The scattered points enclose no area, so nothing lies between them. For "
+            "points along a line, give the Grid one axis."
         ) from None
-    cell = mesh.find_simplex(asked, tol=1e-9)
-    affine, index = mesh.transform[cell], mesh.simplices[cell]
-    weight = np.einsum("pij,pj->pi", affine[:, :-1], asked - affine[:, -1])
+    cell = mesh.find_simplex(places, tol=1e-9)
+    affine = mesh.transform[cell]
+    weight = np.einsum("pij,pj->pi", affine[:, :-1], places - affine[:, -1])
     weight = np.column_stack([weight, 1 - weight.sum(axis=1)]).clip(0)
-    if is_sphere:
-        order = np.argsort(index, axis=1)[:, :3]
-        index, weight = (np.take_along_axis(x, order, axis=1) for x in (index, weight))
-    corners = vertices[index]
-    index = index % count
-    longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1).max((1, 2))
-    spacing = (
-        KDTree(nodes, boxsize=box).query(nodes[index], [_NEIGHBOURS + 1])[0].max((1, 2))
-    )
-    inside = (cell >= 0) & (longest <= _LONGEST_EDGE * spacing)
-    total = np.where(inside, weight.sum(axis=1), 1)
-    return Stencil(index, np.where(inside[:, None], weight / total[:, None], 0))
+    weight /= weight.sum(axis=1, keepdims=True)
+    return Stencil(mesh.simplices[cell], np.where(cell[:, None] >= 0, weight, 0))

@@ -22,7 +22,7 @@ class Grid:
 
     Name the coordinates in the order of the field's axes. An axis may be uneven or
     descending, and longitudes may follow any convention. Two-dimensional coordinates make a
-    curvilinear grid.
+    curvilinear grid, and three-dimensional ones its tiles. These may be NaN on land.
 
     Args:
         domain: `Sphere()`, `Periodic(period)`, or None for Euclidean space.
@@ -51,15 +51,15 @@ class Grid:
     ) -> None:
         check_part("domain", domain, AbstractDomain, "Periodic(period) or Sphere()")
         self.domain = Euclidean() if domain is None else domain
-        self.coords = {name: _as_coordinate(x, name) for name, x in coords.items()}
+        self.coords = {k: _as_coordinate(x, k, scattered) for k, x in coords.items()}
         self.horizontal, self.vertical = _roles(
             list(coords), horizontal, vertical, isinstance(domain, Sphere)
         )
         shapes = {name: x.shape for name, x in self.coords.items()}
         across = {shapes[name] for name in self.horizontal}
-        self.scattered = scattered or any(len(shape) == 2 for shape in across)
+        self.scattered = scattered or any(len(shape) > 1 for shape in across)
         if (
-            any(len(shape) not in (1, 2) for shape in across)
+            any(len(shape) not in (1, 2, 3) for shape in across)
             or (self.scattered and len(across) > 1)
             or len(shapes.get(self.vertical or "", ())) > 1
         ):
@@ -77,6 +77,7 @@ class Grid:
             name: math.prod(self.shape[starts[own[name]] + len(shapes[name]) :])
             for name in coords
         }
+        self._nearest = _nearest_known([self.coords[name] for name in self.horizontal])
         self._axes = {
             n: self._axis(n) for n in coords if shapes[n] and not self._is_listed(n)
         }
@@ -119,14 +120,17 @@ class Grid:
     def places(self, nodes: np.ndarray | None = None) -> np.ndarray:
         """For these entries of the flattened field, or all: a row of their coordinates.
 
-        The horizontal ones come first, and then the height, or NaN if there is none.
+        The horizontal ones come first, and then the height, or NaN if there is none. A node
+        with no place has that of a neighbour.
         """
         nodes = np.arange(math.prod(self.shape)) if nodes is None else nodes
         places = np.full((len(nodes), len(self.horizontal) + 1), np.nan)
         for column, name in zip(places.T, (*self.horizontal, self.vertical), strict=True):
             if name is not None:
                 values = self.coords[name].ravel()
-                column[:] = values[nodes // self._strides[name] % len(values)]
+                index = nodes // self._strides[name] % len(values)
+                is_own = self._nearest is None or name == self.vertical
+                column[:] = values[index if is_own else self._nearest[index]]
         return places
 
     def at(self, *, field: Any = None, vector: bool = False, **places: Any) -> Any:
@@ -172,7 +176,7 @@ class Grid:
         height = places.get(self.vertical or "", xp.full_like(across[0], xp.nan))
         if level.size == 1:
             height = xp.where(xp.isnan(height), level.item(), height)
-        stencil = self._across(across, vector)
+        stencil = self.across(across, vector)
         if self.vertical in self._axes:
             up = self._axes[self.vertical].at(height)
             stencil = stencil.times(up.strided(self._strides[self.vertical]))
@@ -182,7 +186,11 @@ class Grid:
         where = xp.stack([*across, height], axis=-1)
         return Interpolation(index, weight, where, ((field, self.shape),))
 
-    def _across(self, places: list[Any], vector: bool) -> Stencil:
+    def across(self, places: list[Any], vector: bool = False) -> Stencil:
+        """The `index` and `weight` of the first level's nodes around each of some places.
+
+        `places` has a vector for each horizontal coordinate, and `vector` is as in `at`.
+        """
         strides = [self._strides[name] for name in self.horizontal]
         if self.scattered:
             return self._in_cells(places).strided(strides[0])
@@ -204,6 +212,7 @@ class Grid:
         is_sphere = isinstance(self.domain, Sphere)
         known = np.isfinite(asked).all(axis=-1) & ~(is_sphere & (abs(asked[..., 0]) > 90))
         nodes = self.domain.embed(listed.reshape(-1, listed.shape[-1]), "Grid")
+        nodes[np.isnan(listed).any(axis=-1).ravel()] = np.nan
         points = self.domain.embed(asked[known], "places")
         if listed.ndim == 3 and listed.shape[-1] == 2 <= min(listed.shape[:2]):
             found = in_quadrilaterals(
@@ -216,16 +225,29 @@ class Grid:
         return stencil
 
 
-def _as_coordinate(values: Any, name: str) -> np.ndarray:
+def _as_coordinate(values: Any, name: str, is_listed: bool) -> np.ndarray:
     known = concrete(as_floats(values, name))
     if known is None:
         raise TypeError(f"{name} is traced, but a Grid's coordinates must be known.")
     if not known.size:
         raise ValueError(f"{name} is empty, but must hold the grid's coordinates.")
-    if not np.isfinite(known).all():
-        where = first_entry(name, known, ~np.isfinite(known))
-        raise ValueError(f"{where}, but a coordinate must be finite.")
+    may_have_gaps = (is_listed or known.ndim > 1) and not np.isnan(known).all()
+    if (bad := np.isinf(known) if may_have_gaps else ~np.isfinite(known)).any():
+        raise ValueError(
+            f"{first_entry(name, known, bad)}, but a coordinate must be finite."
+        )
     return known
+
+
+def _nearest_known(coords: list[np.ndarray]) -> Any:
+    """For each listed node, the nearest that has a place; or None if all have one."""
+    if not any(np.isnan(x).any() for x in coords):
+        return None
+    from scipy.ndimage import distance_transform_edt
+
+    gaps = np.isnan(np.stack(coords)).any(axis=0)
+    index = distance_transform_edt(gaps, return_distances=False, return_indices=True)
+    return np.ravel_multi_index(tuple(index), gaps.shape).ravel()
 
 
 def _roles(

@@ -1,389 +1,110 @@
-"""Pick the times and the values from a NetCDF file or an xarray object, following CF."""
+"""Open a NetCDF file, once it is known to be whole."""
 
 import contextlib
-import itertools
 import math
-import re
+import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-import numpy as np
-
-from .._base.dates import full_unit, is_gregorian, microseconds_in
 from .._base.inputs import import_extra
-from ._columns import (
-    TEXT,
-    TIME_WORDS,
-    Column,
-    Picked,
-    ReadOptions,
-    Sheet,
-    as_names,
-    check_no_fills,
-    check_size,
-    fills_by_column,
-    find,
-    folded,
-    without_fills,
-)
-from ._times import times_of
+from ._columns import check_size
 
 SIGNATURES = b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"
-_UNNAMED = "value"
-_REFERENCE = re.compile(
-    r"(-?\d{1,4})-(\d\d?)-(\d\d?)(?:[ T_](\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
-    r" ?(?:Z|UTC|GMT)?(?:([+-]|(?<= )(?=0?0:?00$))(\d\d?):?(\d\d)?)?"
-)
+#: The NetCDF library crashes if two threads enter it, even with different files.
+ONE_THREAD = threading.RLock()
+_TYPE_SIZES = 0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8
+
+
+def is_netcdf(path: Path) -> bool:
+    """Whether this is a file that starts as NetCDF or HDF5 does."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(4).startswith(SIGNATURES)
 
 
 @contextlib.contextmanager
 def open_netcdf(path: Path) -> Iterator[Any]:
     """The file as a lazy dataset, unpacked and masked, whose times are still numbers."""
-    xarray = import_extra("xarray", "files")
+    with open_groups(path) as groups:
+        yield groups[""]
+
+
+@contextlib.contextmanager
+def open_groups(path: Path) -> Iterator[dict[str, Any]]:
+    """The same for each group, by a prefix such as "ocean/". The root's is empty."""
+    xarray, library = (import_extra(name, "files") for name in ("xarray", "netCDF4"))
     try:
-        with import_extra("netCDF4", "files").Dataset(path.resolve()) as raw:
-            _check_whole(path, raw)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*multiple fill values")
-            dataset = xarray.open_dataset(
-                path.resolve(), engine="netcdf4", decode_times=False, decode_timedelta=False
-            )
-        with dataset:
-            yield dataset
-    except (OSError, RuntimeError) as error:
+        with ONE_THREAD, library.Dataset(path.resolve()) as file:
+            _check_whole(path, file)
+            groups, waiting = {}, [file]
+            while waiting:
+                waiting += (group := waiting.pop(0)).groups.values()
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", ".*(multiple fill|non-conforming)")
+                    groups[f"{group.path}/".lstrip("/")] = xarray.open_dataset(
+                        xarray.backends.NetCDF4DataStore(group),
+                        decode_times=False, decode_timedelta=False, cache=False,
+                    )  # fmt: skip
+            yield groups
+    except (OSError, RuntimeError, EOFError) as error:
+        # The library's own codes are negative. Any other is a fault of the machine.
+        if isinstance(error, OSError) and (error.errno or 0) >= 0:
+            raise
         raise ValueError(f"{path} is cut short, damaged or not NetCDF ({error}).") from None
 
 
-def _check_whole(path: Path, raw: Any) -> None:
+def _check_whole(path: Path, file: Any) -> None:
     """xarray loads each axis at once, and a classic file reads as zeros past its end."""
-    for name in raw.dimensions.keys() & raw.variables.keys():
-        check_size(str(path), len(raw.dimensions[name]), 1)
-    if not raw.data_model.startswith("NETCDF3"):
+    for name in file.dimensions.keys() & file.variables.keys():
+        check_size(str(path), len(file.dimensions[name]), 1)
+    if not file.data_model.startswith("NETCDF3"):
         return
-    data = sum(v.size * v.dtype.itemsize for v in raw.variables.values())
-    # Each name and each attribute takes at least this much of the header.
-    header = 32 + sum(8 + len(name) for name in raw.dimensions)
-    header += sum(28 + len(n) + 4 * v.ndim for n, v in raw.variables.items())
-    for owner in (raw, *raw.variables.values()):
-        for name, value in vars(owner).items():
-            size = len(value) if isinstance(value, str) else np.asarray(value).nbytes
-            header += 12 + len(name) + size
-    if path.stat().st_size < header + data:
-        raise OSError(f"it has {path.stat().st_size} bytes of at least {header + data}")
+    with path.open("rb") as header:
+        starts = _starts(header)
+    variables = list(file.variables.values())
+    by_record = [bool(x.ndim) and x.get_dims()[0].isunlimited() for x in variables]
+    pairs = list(zip(variables, by_record, strict=True))
+    sizes = [math.prod(x.shape[own:]) * x.dtype.itemsize for x, own in pairs]
+    padding = 4 if sum(by_record) > 1 else 1
+    record = sum(n + -n % padding for n, own in zip(sizes, by_record, strict=True) if own)
+    for (x, own), start, size in zip(pairs, starts, sizes, strict=True):
+        end = start + size + (record * (x.shape[0] - 1) if own else 0)
+        if x.size and path.stat().st_size < end:
+            raise EOFError(f"it has {path.stat().st_size} bytes of at least {end}")
 
 
-def pick_from_dataset(dataset: Any, source: str, choices: ReadOptions) -> Picked:
-    """A column for each entry of each variable that runs along the time."""
-    xarray = import_extra("xarray", "files")
-    if isinstance(dataset, xarray.DataArray):
-        dataset = dataset.to_dataset(
-            name=_UNNAMED if dataset.name is None else dataset.name
-        )
-    dataset = xarray.decode_cf(dataset, decode_times=False, decode_timedelta=False)
-    time = dataset[_time_name(dataset, choices.time, source)]
-    if time.ndim != 1 or not time.size:
-        raise ValueError(
-            f"The time {time.name!r} of {source} has shape {time.shape}, but must be a "
-            "vector of at least one time."
-        )
-    (axis,) = time.dims
+def _starts(header: BinaryIO) -> list[int]:
+    """Where each variable of a classic file starts, which the library does not tell."""
+    version = header.read(4)[-1]
 
-    def place(row: int) -> str:
-        return f"Index {row} along {axis!r} of {source}"
+    def number(size: int = 8 if version == 5 else 4) -> int:
+        return int.from_bytes(header.read(size))
 
-    variables = _variables(dataset, time, choices.columns, source)
-    check_size(source, time.size, sum(v.size // time.size for v in variables))
-    columns: list[Column] = []
-    positions = {}
-    for variable in variables:
-        variable = variable.transpose(axis, ...)
-        values = valid_values(variable).reshape(time.size, -1)
-        _check_range_fits(variable, values, source)
-        positions[folded(variable.name)] = range(
-            len(columns), len(columns) + values.shape[1]
-        )
-        columns += map(Column, _names(variable), values.T, itertools.repeat(place))
-    if choices.columns is not None:
-        wanted, names = as_names(choices.columns, "columns"), [c.name for c in columns]
-        exact = [name for name in wanted if folded(name) not in positions]
-        found = iter(find(names, exact, "columns", source))
-        picks = [positions.get(folded(name)) or [next(found)] for name in wanted]
-        columns = [columns[i] for pick in picks for i in pick]
+    def skip(size: int) -> None:
+        header.seek(size + -size % 4, 1)
 
-    own = [str(variable.name) for variable in variables]
-    fills = dict(zip(own, fills_by_column(choices.fill_value, own, source), strict=True))
-    each = [fills.get(x.name) or fills[x.name.partition("[")[0]] for x in columns]
-    columns = list(map(without_fills, columns, each))
-    check_no_fills(columns, each)
-    column = Column(str(time.name), _decoded(time, choices.time_unit, source), place)
-    column = column._replace(notes=str(time.attrs.get("units", "")).split()[:1])
-    column, times = times_of([column], Sheet(source, []), choices)
-    return Picked(column, times, columns, True, _stations(dataset, axis, place))
+    def entries() -> Iterator[None]:
+        number(4)
+        for _ in range(number()):
+            skip(number())  # its name
+            yield
 
+    def skip_attributes() -> None:
+        for _ in entries():
+            skip(_TYPE_SIZES[number(4)] * number())
 
-def _check_range_fits(variable: Any, valid: np.ndarray, source: str) -> None:
-    """xarray keeps a range in packed units when it drops the packing."""
-    limits = {k: x for k, x in variable.attrs.items() if str(k).startswith("valid_")}
-    if (
-        limits
-        and np.isnan(valid).all()
-        and not np.isnan(valid_values(variable.drop_attrs(deep=False))).all()
-    ):
-        raise ValueError(
-            f"No value of {variable.name!r} in {source} lies within its {limits}, which "
-            "may be that of another packing. Correct or remove that attribute."
-        )
-
-
-def _stations(dataset: Any, axis: str, place: Any) -> Column | None:
-    """The station of each row, if the file is one of CF's ragged arrays."""
-    for variable in dataset.variables.values():
-        if variable.attrs.get("sample_dimension") == axis:
-            (dim,), counts = variable.dims, np.nan_to_num(variable.values).astype(int)
-            if counts.min() < 0 or counts.sum() != dataset.sizes[axis]:
-                raise ValueError(
-                    f"The stations have {counts.sum()} rows in all, but {axis!r} has "
-                    f"{dataset.sizes[axis]}."
-                )
-            index = np.repeat(np.arange(len(counts)), counts)
-        elif variable.dims == (axis,) and "instance_dimension" in variable.attrs:
-            dim, index = variable.attrs["instance_dimension"], variable.values.astype(int)
-        else:
-            continue
-        ids = [
-            x
-            for x in dataset.variables.values()
-            if x.dims == (dim,) and "cf_role" in x.attrs
-        ]
-        names = _words(ids[0].values if ids else dataset[dim].values)
-        return Column("", np.array(names, TEXT)[index], place)
-    return None
-
-
-def _words(values: np.ndarray) -> list[str]:
-    return [
-        (v.decode(errors="replace") if isinstance(v, bytes) else str(v)).strip()
-        for v in values
-    ]
-
-
-def _time_name(dataset: Any, wanted: Any, source: str) -> Any:
-    if wanted is not None:
-        names = list(dict.fromkeys([*dataset.variables, *dataset.dims]))
-        return names[find(list(map(str, names)), [wanted], "time", source)[0]]
-
-    def likeness(name: Any) -> tuple[bool, ...]:
-        variable = dataset.variables[name]
-        attrs = variable.encoding | variable.attrs
-        dated = variable.dtype.kind in "mM" or " since " in str(attrs.get("units")).lower()
-        dated |= variable.dtype == object and hasattr(variable.values[0], "calendar")
-        declared = attrs.get("standard_name") == "time" or attrs.get("axis") == "T"
-        signs = declared, dated, folded(name) in TIME_WORDS
-        return any(signs), *signs, name in dataset.dims
-
-    vectors = [name for name, v in dataset.variables.items() if v.ndim == 1 and v.size]
-    best = max(vectors, key=likeness, default=None)
-    if best is None or not (likeness(best)[0] or [best] == list(dataset.dims)):
-        raise ValueError(
-            f"{source} has no coordinate that is marked or named as a time. Name one as "
-            f"time, from: {', '.join(map(repr, vectors or dataset.dims))}."
-        )
-    return best
-
-
-def _variables(dataset: Any, time: Any, wanted: Any, source: str) -> list[Any]:
-    along = {
-        str(name): variable
-        for name, variable in dataset.data_vars.items()
-        if time.dims[0] in variable.dims
-        and name != time.name
-        and variable.dtype.kind in "fiub"
-        and "instance_dimension" not in variable.attrs
-    }
-    if wanted is None:
-        # Bounds, quality flags and errors describe other variables, and are not observed.
-        described = " ".join(
-            str((variable.encoding | variable.attrs).get(role, ""))
-            for variable in dataset.variables.values()
-            for role in ("bounds", "climatology", "ancillary_variables")
-        )
-        names = [name for name in along if name not in described.split()]
-    else:
-        stems = [
-            name if name in along else str(name).partition("[")[0]
-            for name in as_names(wanted, "columns")
-        ]
-        names = list(along)
-        names = [names[i] for i in dict.fromkeys(find(names, stems, "columns", source))]
-    if not names:
-        raise ValueError(f"{source} has no variable of numbers along {time.dims[0]!r}.")
-    return [along[name] for name in names]
-
-
-def _names(variable: Any) -> list[str]:
-    """Such as "flow", "flow[Aswan]" or "sst[-5.0,120.0]"."""
-    if variable.ndim == 1:
-        return [str(variable.name)]
-
-    def labels(dim: Any) -> list[str]:
-        words = [
-            c
-            for c in variable.coords.values()
-            if c.dims == (dim,) and c.dtype.kind in "OSUT"
-        ]
-        values = (variable[dim] if dim in variable.coords or not words else words[0]).values
-        return _words(values)
-
-    entries = itertools.product(*map(labels, variable.dims[1:]))
-    return [f"{variable.name}[{','.join(entry)}]" for entry in entries]
-
-
-def _decoded(time: Any, time_unit: str | None, source: str) -> np.ndarray:
-    """Dates or durations if the time's units make them so, and otherwise its values."""
-    values = np.asarray(time)
-    if values.dtype.kind in "SU" or isinstance(values[0], str | bytes):
-        return np.strings.strip(values.astype(str).astype(TEXT))
-    if values.dtype.kind not in "fiu":
-        return values
-    values, units = valid_values(time), " ".join(str(time.attrs.get("units", "")).split())
-    if " as %" in units and not units.startswith("day as %Y%m%d"):
-        raise ValueError(
-            f"The time {time.name!r} of {source} is in {units!r}. Convert it with cdo -r."
-        )
-    word, since, reference = [
-        *re.split(r"(?i) (since|after|from|ref|@) ", units, maxsplit=1),
-        "",
-        "",
-    ][:3]
-    unit, wanted = full_unit(word), time_unit and full_unit(time_unit)
-    if np.isnan(values).any() or not (since or (unit and wanted and unit != wanted)):
-        return values
-    if unit in ("months", "years") and (
-        not since or time.attrs.get("calendar") != "360_day"
-    ):
-        if wanted == unit:
-            return values
-        raise ValueError(
-            f"The time {time.name!r} of {source} is in {units!r}, and {unit} have no fixed "
-            f'length. Pass time_unit="{unit}" to take its numbers as they are.'
-        )
-    if not since:
-        return np.rint(values * np.float64(microseconds_in(word))).astype("timedelta64[us]")
-    calendar = str(time.attrs.get("calendar", "standard")).lower()
-    # cftime passes over whatever it cannot parse, so it is given one spelling.
-    try:
-        if not (parts := _REFERENCE.fullmatch(reference)):
-            raise ValueError("the date is not of a known form")
-        *date, second, sign, hours, minutes = parts.groups("0")
-        start = (
-            "{}-{}-{} {}:{}".format(*date)
-            + f":{second} {sign.strip('0') or '+'}{hours:0>2}:{minutes:0>2}"
-        )
-        zero = import_extra("cftime", "files").num2date(0, f"days since {start}", calendar)
-        length = microseconds_in(word, calendar)
-    except ValueError as error:
-        raise ValueError(
-            f"The time {time.name!r} of {source} is in {units!r}, which gives no dates "
-            f'({error}). CF units read like "days since 2000-01-01 06:00".'
-        ) from None
-    is_whole = values.dtype.kind != "f"
-    offsets = (
-        values.astype(np.int64) * length
-        if is_whole
-        else np.rint(values * np.float64(length))
-    )
-    offsets = offsets.astype("timedelta64[us]")
-    first = zero + offsets.min().item()
-    if is_gregorian(first):
-        return np.asarray(
-            np.datetime64(first.isoformat(), "us") + (offsets - offsets.min())
-        )
-    return np.asarray(zero + offsets.astype(object))
-
-
-def is_packed(variable: Any) -> bool:
-    """Whether a decoded variable has a scale or an offset."""
-    return "scale_factor" in variable.encoding or "add_offset" in variable.encoding
-
-
-def stored_dtype(variable: Any) -> np.dtype:
-    """That of the numbers in the file, which a classic file may only mark as unsigned."""
-    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    is_unsigned = str(variable.encoding.get("_Unsigned")).lower() == "true"
-    return np.dtype(f"u{stored.itemsize}") if is_unsigned and stored.kind == "i" else stored
-
-
-def _scaled(variable: Any, values: np.ndarray) -> np.ndarray:
-    if not is_packed(variable):
-        return values
-    offset, scale = (variable.encoding.get(name) for name in ("add_offset", "scale_factor"))
-    return (values.astype(np.float64) - (offset or 0)) / (1 if scale is None else scale)
-
-
-def _as_stored(variable: Any, values: np.ndarray) -> np.ndarray:
-    scaled = _scaled(variable, values)
-    return scaled if stored_dtype(variable).kind == "f" else np.rint(scaled)
-
-
-def _limits(variable: Any, numbers: np.ndarray) -> np.ndarray:
-    """The valid range, in the units of these stored numbers."""
-    attrs, stored = variable.attrs, stored_dtype(variable)
-    ends = attrs.get("valid_min", -math.inf), attrs.get("valid_max", math.inf)
-    given = [np.asarray(end) for end in attrs.get("valid_range", ends)]
-    if stored.kind == "u":
-        given = [x.view(f"u{x.itemsize}") if x.dtype.kind == "i" else x for x in given]
-    plain = np.array(given, np.float64)
-    if stored.kind == "f" or any(x.dtype.kind != "f" for x in given):
-        return plain
-    # Floats on packed integers are written in either unit. In the wrong one, nothing fits.
-    scaled = np.sort(_scaled(variable, plain)).round(2)
-    fit = [((numbers >= low) & (numbers <= high)).any() for low, high in (scaled, plain)]
-    return plain if fit == [False, True] else scaled
-
-
-def _fills(variable: Any) -> np.ndarray:
-    """The stored numbers that mean missing."""
-    encoding, stored = variable.encoding, stored_dtype(variable)
-    fills = [encoding.get(name) for name in ("_FillValue", "missing_value")]
-    if "source" in encoding and fills[0] is None and stored.itemsize > 1:
-        # What was never written holds the library's own fill value.
-        fills[0] = import_extra("netCDF4", "files").default_fillvals.get(stored.str[1:])
-    listed = np.array([x for fill in fills if fill is not None for x in np.ravel(fill)])
-    with np.errstate(over="ignore", invalid="ignore"):
-        return listed.astype(stored) if listed.dtype.kind in "fiu" else np.zeros(0, stored)
-
-
-def valid_values(variable: Any) -> np.ndarray:
-    """The values, less those that CF calls missing and xarray leaves in."""
-    values = np.asarray(variable)
-    if values.dtype.kind == "b":
-        return values
-    numbers = _as_stored(variable, values)
-    low, high = _limits(variable, numbers)
-    if (
-        stored_dtype(variable).kind == "f"
-    ):  # one of the two may have been rounded to float32
-        low, high = low - abs(low) * 2.0**-23, high + abs(high) * 2.0**-23
-    bad = (numbers < low) | (numbers > high) | np.isin(numbers, _fills(variable))
-    return np.where(bad, np.nan, values) if bad.any() else values
-
-
-def packed(variable: Any, values: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, int]:
-    """The valid numbers to store for values that replace `old`, and how many were cut."""
-    stored, numbers = stored_dtype(variable), _as_stored(variable, values)
-    before = _as_stored(variable, old)
-    low, high = _limits(variable, before)
-    if stored.kind == "f":
-        kept = np.clip(numbers, low, high)
-    else:
-        ends = np.iinfo(stored)
-        kept = np.clip(numbers, max(np.ceil(low), ends.min), min(np.floor(high), ends.max))
-        while (taken := np.isin(kept, _fills(variable))).any():
-            kept += taken * np.sign(before - kept)
-    return kept.astype(stored), int(
-        np.count_nonzero(
-            (abs(kept - numbers) > 1) if stored.kind != "f" else kept != numbers
-        )
-    )
+    number()
+    for _ in entries():
+        number()
+    skip_attributes()
+    starts = []
+    for _ in entries():
+        for _ in range(number()):
+            number()
+        skip_attributes()
+        number(4), number()
+        starts.append(number(4 if version == 1 else 8))
+    return starts

@@ -21,8 +21,9 @@ from ._columns import (
     names_a_time,
     text_cells,
 )
-from ._netcdf import SIGNATURES, open_netcdf, pick_from_dataset
+from ._netcdf import is_netcdf, open_netcdf
 from ._numbers import is_number
+from ._series import pick_from_dataset
 from ._tables import pick_from_table
 from ._text import WORKBOOKS, read_table, sheet_as_csv, text_of
 from ._timeline import timeline
@@ -128,13 +129,10 @@ def _pick(source: Any, choices: ReadOptions) -> Picked:
     if is_instance(source, "xarray", "Dataset", "DataArray"):
         _refuse(choices, name := f"the {type(source).__name__}", *of_tables)
         return pick_from_dataset(source, name, choices)
-    if isinstance(source, str | os.PathLike) and (path := as_path(source)).is_file():
-        with path.open("rb") as file:
-            is_netcdf = file.read(4).startswith(SIGNATURES)
-        if is_netcdf:
-            _refuse(choices, "NetCDF", *of_tables)
-            with open_netcdf(path) as dataset:
-                return pick_from_dataset(dataset, str(path), choices)
+    if isinstance(source, str | os.PathLike) and is_netcdf(path := as_path(source)):
+        _refuse(choices, "NetCDF", *of_tables)
+        with open_netcdf(path) as dataset:
+            return pick_from_dataset(dataset, str(path), choices)
     # These options need a number as it is spelled, such as 0630.
     is_spelled = choices.date_format or choices.variable is not None
     as_text = bool(is_spelled) or (

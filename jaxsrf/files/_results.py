@@ -10,7 +10,7 @@ from .._base.inputs import import_extra
 from .._observations.record import Observations
 from ._csv import read_csv, write_csv
 from ._datasets import FORMAT_VERSION, Saved, to_dataset
-from ._netcdf import SIGNATURES, open_netcdf
+from ._netcdf import ONE_THREAD, SIGNATURES, open_netcdf
 
 _NETCDF_SUFFIXES = ".nc", ".nc4", ".netcdf"
 _LABELLED_AXES = "variable", "observation"
@@ -90,7 +90,8 @@ def _write_netcdf(dataset: Any, path: Path, calendar: str | None) -> None:
         scale = microseconds_in(own, calendar) / microseconds_in(unit)
         dataset = dataset.assign_coords(time=("time", times.values * scale, attrs))
     encoding = {name: {"_FillValue": None} for name in dataset.coords}
-    dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+    with ONE_THREAD:
+        dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
 
 
 def _restored(dataset: Any) -> Any:

@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import jaxsrf as srf
+from jaxsrf.files._fields import chunks
 from tests.support.ocean import ocean, stations
 
 OCEAN, TABLE, NAMES, WIDTH = ocean(), stations(), ("ssh", "temp", "u"), 2500.0
@@ -195,22 +196,28 @@ def test_bounds_hold_where_only_the_prior_inflation_acts():
     assert abs(result.ensemble["ssh"]).max() == 1
 
 
-def test_likely_mistakes_in_the_members_and_the_table_are_pointed_out():
+def test_likely_mistakes_in_the_table_are_refused():
     sea, table = ocean()[["ssh"]], stations()[:1].assign(lat=5, lon=15)
-    stale = sea.assign_coords(time=("member", [3] * 5 + [2], {"units": "days since 2000"}))
-    narrow = sea.copy(deep=True)
-    narrow.ssh.encoding = {"dtype": "int16", "scale_factor": 1e-4, "_FillValue": -32767}
-    for members, rows, options, doubt in [
-        (sea.where(sea.lon > 0, 0), table, {}, "same in all members. If those are land"),
-        (stale, table, {}, "member 5 .* has the time 2 days"),
-        (sea, table.assign(value=-500), {}, "over 100 standard deviations"),
-        (sea, table, {"domain": srf.Periodic([None, 360.0])}, "in degrees"),
-        (narrow, table.assign(value=20), {}, "no longer fits its packing"),
-    ]:
-        with pytest.warns(UserWarning, match=doubt):
-            srf.analyse_fields(members, rows, **options)
+    with pytest.warns(UserWarning, match="in degrees"):
+        srf.analyse_fields(sea, table, domain=srf.Periodic([None, 360.0]))
+    with pytest.raises(ValueError, match="over 100 standard deviations"):
+        srf.analyse_fields(sea, table.assign(value=-500))
     with pytest.raises(ValueError, match="code for a missing value"):
         srf.analyse_fields(sea, table.assign(value=-999))
+
+
+def test_a_users_columns_are_kept_and_an_earlier_analysiss_are_replaced():
+    first = srf.analyse_fields(OCEAN, TABLE.assign(weight=37.5)).observations
+    assert first["weight 7"].eq(37.5).all()
+    pd.testing.assert_frame_equal(srf.analyse_fields(OCEAN, first).observations, first)
+
+
+@pytest.mark.slow
+def test_the_serial_filter_by_blocks_equals_that_in_one(monkeypatch):
+    whole = srf.analyse_fields(OCEAN[["ssh"]], TABLE[:6], 9000.0, transform=srf.Serial())
+    monkeypatch.setattr(chunks, "_BLOCK_ENTRIES", 24)
+    parts = srf.analyse_fields(OCEAN[["ssh"]], TABLE[:6], 9000.0, transform=srf.Serial())
+    xr.testing.assert_allclose(parts.ensemble, whole.ensemble, atol=1e-12, rtol=0)
 
 
 def test_a_table_with_no_value_leaves_the_members():

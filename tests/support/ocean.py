@@ -55,3 +55,32 @@ def as_files(dataset, folder, **options):
 
 def from_files(paths):
     return xr.concat([xr.load_dataset(path) for path in paths], "member")
+
+
+def kilometres(lat, lon, place):
+    """The haversine distance to one place."""
+    a, b, c, d = map(np.radians, (lat, lon, *place))
+    half = np.sin((a - c) / 2) ** 2 + np.cos(a) * np.cos(c) * np.sin((b - d) / 2) ** 2
+    return 2 * 6371 * np.arcsin(np.sqrt(half))
+
+
+def gaspari_cohn(z):
+    z = np.maximum(z, 1e-9)
+    near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], z)
+    far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], z) - 2 / (3 * z)
+    return np.where(z < 1, near, np.where(z < 2, far, 0))
+
+
+def local_etkf(members, weights, predicted, values, variance):
+    """Hunt et al. (2007), with each observation's `weights` at each node."""
+    m, flat = len(members), members.reshape(len(members), -1).astype(float)
+    weights = np.stack([np.broadcast_to(x, members.shape[1:]).ravel() for x in weights], 1)
+    near = np.flatnonzero((weights > 0).any(axis=1))
+    Y, X = predicted - predicted.mean(0), flat[:, near] - flat[:, near].mean(0)
+    distinct, which = np.unique(weights[near], axis=0, return_inverse=True)
+    C = Y * distinct[:, None] / variance
+    roots, V = np.linalg.eigh((m - 1) * np.eye(m) + C @ Y.T)
+    w = (V / roots[:, None]) @ V.mT @ C @ (values - predicted.mean(0))
+    W = (V * np.sqrt((m - 1) / roots)[:, None]) @ V.mT + w[:, None]
+    flat[:, near] += np.einsum("nij,jn->in", W[which.ravel()], X) - X
+    return flat.reshape(members.shape)

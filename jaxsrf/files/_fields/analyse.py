@@ -2,9 +2,7 @@
 
 import contextlib
 import dataclasses
-import itertools
 import math
-import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -18,6 +16,7 @@ from ..._base.bounds import Clip
 from ..._base.compiling import in_float64, standard_promotion
 from ..._base.descriptions import Result, Table
 from ..._base.inputs import as_count, import_extra, warn
+from ..._base.labels import is_instance
 from ..._base.parameters import cast_leaves, check_leaves, check_part, static_functions
 from ..._base.random import as_key
 from ..._filters.ensemble import EnsembleFilter
@@ -26,23 +25,20 @@ from ..._kernel.step import schemes
 from ..._kernel.transforms.base import AbstractTransform
 from ..._observations.domains import AbstractDomain
 from ..._parts.localization import Taper, checked_taper, gaspari_cohn
-from .._columns import as_names, find
 from .._csv import write_table
+from .._netcdf import ONE_THREAD, open_netcdf
 from .carries import StateFile
 from .chunks import Chunks, FieldMethod, assimilate, carrying, for_all_variables, layout_of
-from .field import Field, find_fields, gridded, heights_in_one_unit, layers_of
-from .members import (
-    TABLE,
-    Member,
-    Roll,
-    destinations,
-    list_members,
-    publish,
-    updated_dataset,
-    work_folder,
-    write_member,
-)
-from .stations import Network, Stations
+from .field import Field
+from .layers import layers_of, split_unit
+from .matching import paths_among, read_all
+from .members import Roll
+from .network import Network
+from .outputs import TABLE, check_replaceable, destinations, files_of, publish, work_folder
+from .plan import Plan, Wishes, account_of, make_plan
+from .sources import Member, files_in, list_members
+from .times import as_moment
+from .writing import updated_dataset, write_source
 
 COMPARED = "assimilated", "withheld"
 _FIT = {
@@ -56,7 +52,6 @@ _FIT = {
     "analysis_rmse": "Analysis RMSE",
     "analysis_spread": "Analysis spread",
 }
-_WILD = 100
 _TABLE_VERSION = 1
 
 
@@ -75,6 +70,8 @@ class FieldAnalysis(Result):
         variables: those that were analysed.
         members: how many took part.
         left_out: the reason for each member that did not.
+        skipped: the reason for each variable that was not analysed.
+        account: what was understood: the time, and each variable's grid and levels.
     """
 
     ensemble: Any
@@ -83,6 +80,8 @@ class FieldAnalysis(Result):
     variables: tuple[str, ...]
     members: int
     left_out: dict[str, str]
+    skipped: dict[str, str] = dataclasses.field(default_factory=dict)
+    account: str = ""
 
     def summary(self) -> dict[str, Any]:
         """What it analysed, and its `fit`, as the command prints them in JSON."""
@@ -90,6 +89,7 @@ class FieldAnalysis(Result):
             "variables": self.variables,
             "members": self.members,
             "left_out": self.left_out,
+            "skipped": self.skipped,
             "fates": self.observations["fate"].value_counts().to_dict(),
             "fit": self.fit.to_dict("records"),
         }
@@ -135,10 +135,16 @@ def analyse_fields(
     output: PathLike | None = None,
     *,
     variables: str | Sequence[str] | None = None,
+    skip: str | Sequence[str] | None = None,
+    grid: Any = None,
+    time: Any = None,
+    window: float | None = None,
+    observed: Mapping[str, str] | None = None,
+    deviations: Mapping[str, float] | None = None,
     transform: AbstractTransform | None = None,
     inflation: Any = None,
     quality_control: AbstractQualityControl | None = None,
-    vertical_half_width: float | None = None,
+    vertical_half_width: float | str | None = None,
     taper: Callable[[Any], Any] | None = None,
     domain: AbstractDomain | None = None,
     bounds: Mapping[str, Clip] | None = None,
@@ -149,24 +155,34 @@ def analyse_fields(
     chunk_size: int = 2**22,
     key: Any = None,
     progress: Callable[[int, int], None] | None = None,
+    explain: Callable[[str], None] | None = None,
 ) -> FieldAnalysis:
     """Analyse gridded members with a table of observations, a chunk at a time, in float64.
 
     Args:
         ensemble: an xarray `Dataset` with a member dimension, the path of such a NetCDF
-            file, or the paths of a file for each member. They are never changed.
+            file, or the paths of a file or a folder for each. They are never changed.
         observations: a `DataFrame` or a file, with the columns `variable`, `value`,
-            `deviation` and one for each coordinate; and optionally `use`, `group` and
-            `correlation`.
+            `deviation` and one for each coordinate; and optionally `use`, `group`,
+            `correlation` and `time`. Or an Argo file, a CF file of points or profiles, or
+            DART's `obs_seq`; or a list of any of these.
         half_width: that of the localization, in kilometres on latitude and longitude. With
             None the analysis is global.
         output: for files, the folder that takes the members and `observations.csv`.
-        variables: those to analyse; by default all the floats on a horizontal grid.
+        variables: those to analyse; by default all that differ between members.
+        skip: those to leave as they are. In both, `*` matches any text.
+        grid: a file or a `Dataset` with the places and heights that the members lack.
+        time: a date, or a number as the files hold it. It picks among several times, and
+            dates members that have none.
+        window: rows count as current within so many hours of that time; 3 by default.
+        observed: for a quantity in an Argo, CF or DART file, the variable that it observes.
+        deviations: for such a quantity, the standard deviation of its error.
         transform: as in `EnsembleFilter`; `ETKF()` by default.
         inflation: as in `EnsembleFilter`. A factor, weight or variance is one number, or a
             dictionary of them for some variables.
         quality_control: as in `EnsembleFilter`.
-        vertical_half_width: in the unit of the levels. With None, a column shares a solve.
+        vertical_half_width: such as "500m" or "100hPa", or a number in the unit of the
+            observations' heights. With None, a column shares a solve.
         taper: as in `Localization`.
         domain: such as `Periodic(period)`, for coordinates other than latitude and
             longitude.
@@ -181,77 +197,137 @@ def analyse_fields(
         chunk_size: how many values, over all the members, it holds at once.
         key: needed by random transforms and `Additive`.
         progress: called as `progress(done, total)`.
+        explain: called with the result's `account`, before the analysis.
     """
     parts = EnsembleFilter(None, transform, inflation, quality_control=quality_control)
     method = _method(parts, half_width, vertical_half_width, taper, superobservations, key)
     check_part("domain", domain, AbstractDomain, "Periodic(period)")
-    most = as_count(chunk_size, "chunk_size")
-    everyone = list_members(ensemble, member_dim)
+    if window is not None and (
+        isinstance(window, str) or np.ndim(window) or not window >= 0
+    ):
+        raise ValueError(
+            f"window must be a number of hours, zero or more, but is {window!r}."
+        )
+    most, now = as_count(chunk_size, "chunk_size"), as_moment(time)
     folder, kept_at = (None if x is None else as_path(x) for x in (output, state))
-    targets = _targets(everyone, folder, observations, kept_at)
-    stations, roll = Stations.read(observations), Roll(everyone, skip_damaged)
+    wishes = Wishes(
+        variables,
+        skip,
+        domain,
+        vertical_half_width,
+        window,
+        observed,
+        deviations,
+        grid is not None,
+    )
 
-    is_kept = contextlib.nullcontext() if kept_at is None else only_writer(kept_at)
-    with work_folder(folder) as work, is_kept:
-        typical = roll.typical()
-        fields, names = _fields(typical, variables, stations, domain, work)
-        limits, network = _limits(bounds, names), Network.of(stations, fields)
-        heights = None if vertical_half_width is None else heights_in_one_unit(fields)
-        layers = layers_of(fields[: len(names)], heights)
-        layout = layout_of(dict.fromkeys(names, 0) | layers[0].rows)
-        method = method._replace(inflation=for_all_variables(method.inflation, names))
-        positions = carrying(method.inflation, layout, len(everyone), method.key)
-        carries = _carries(
-            method, positions, len(everyone), kept_at, fields[: len(names)], most
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(ONE_THREAD)
+        everyone = list_members(ensemble, member_dim)
+        targets = _targets(
+            everyone, folder, paths_among(observations) + paths_among(grid), kept_at
         )
-        plan = Chunks(
-            layers, names, [x.slot for x in roll.members], list(carries.slots.values()),
-            limits, method.transform.acts_everywhere, most,
-        )  # fmt: skip
-        done = itertools.count(1)
-        total = 2 * len(everyone) + (1 + method.inflates_first) * len(plan.chunks())
-
-        def tick() -> None:
-            if progress is not None:
-                progress(min(next(done), total), total)
-
-        by_station = carries.load()
-        roll.load(fields, most, tick)
-        if typical.name in roll.left_out:  # its coordinates may be what was wrong
-            fields, _ = _fields(roll.members[0], names, stations, domain, work)
-            network = Network.of(stations, fields)
-            heights = heights and heights_in_one_unit(fields)
-            layers = layers_of(fields[: len(names)], heights)
-        plan = plan._replace(layers=layers, members=[x.slot for x in roll.members])
-        results, by_station = assimilate(
-            method, plan, stations, network, (positions, by_station), tick
+        tables, work = read_all(observations), stack.enter_context(work_folder(folder))
+        if kept_at is not None:
+            stack.enter_context(only_writer(kept_at))
+        if grid is not None and not is_instance(grid, "xarray", "Dataset"):
+            grid = stack.enter_context(open_netcdf(as_path(grid)))
+        roll, steps = (
+            Roll(everyone, skip_damaged, now, grid),
+            _Steps(progress, 3 * len(everyone)),
         )
-        _warn_of_rows(stations, results)
-        frame, fields = stations.frame(results, fields), fields[: len(names)]
+        plan = make_plan(roll, tables, wishes, work, most, steps.tick)
+        account = account_of(plan, len(roll.members), half_width)
+        if explain is not None:
+            explain(account)
+        results, save_state = _analysed(
+            method, plan, roll, len(everyone), bounds, kept_at, most, steps
+        )
+        frame = plan.stations.frame(
+            results, plan.fields + [x.field for x in plan.sightings]
+        )
         if folder is None:
-            staged, analysed = {}, updated_dataset(roll.members, fields, most)
+            with roll.open(source := everyone[0].source) as (part,):
+                analysed = updated_dataset(source, part, plan.varying, roll.slots, most)
         else:
-            staged = _staged(roll.members, fields, targets, work, most, tick)
-            analysed = [target for target, path in staged.items() if path is not None]
+            staged = _staged(roll, plan.varying, targets, work, most, steps.tick)
+            analysed = list(dict.fromkeys(targets[x.source.origin] for x in roll.members))
             staged[folder / TABLE] = work / "table.partial"
             write_table(frame, work / "table.partial", _TABLE_VERSION)
-        if kept_at is None:
-            publish(staged, work)
-        else:
-            with atomic_path(kept_at) as temporary:
-                carries.save(temporary, by_station)
-                publish(staged, work)
-    fit = fit_of(stations.variable.cells, stations.value, results)
+        if kept_at is not None:
+            save_state(stack.enter_context(atomic_path(kept_at)))
+        if folder is not None:
+            publish(folder, staged, work)
+    fit = fit_of(plan.stations.variable.cells, plan.stations.value, results)
+    names = tuple(dict.fromkeys(x.name for x in plan.varying))
     return FieldAnalysis(
-        analysed, frame, fit, tuple(names), len(roll.members), roll.left_out
+        analysed, frame, fit, names, len(roll.members), roll.left_out, plan.skipped, account
     )
+
+
+@dataclasses.dataclass
+class _Steps:
+    """Counts the members that are read, the chunks, and the members that are written."""
+
+    progress: Callable[[int, int], None] | None
+    total: int
+    done: int = 0
+
+    def tick(self) -> None:
+        self.done += 1
+        if self.progress is not None:
+            self.progress(min(self.done, self.total), self.total)
+
+
+def _analysed(
+    method: FieldMethod, plan: Plan, roll: Roll, slots: int, bounds: Any,
+    state: Path | None, most: int, steps: _Steps,
+) -> tuple[dict[str, np.ndarray], Callable[[Path], None]]:  # fmt: skip
+    """Analyse the scratch files. Returns columns of results, and what saves the state."""
+    names = list(dict.fromkeys(x.name for x in plan.fields))
+    limits = _limits(bounds, names)
+    network = Network.of(
+        plan.sightings,
+        len(plan.stations.value),
+        plan.fields[0],
+        plan.vertical,
+        roll.slots,
+        most,
+    )
+    network.find_land(roll.slots, limits, most)
+    for field in plan.varying:
+        if np.isfinite(declared := roll.shared_range(field.address)).any():
+            low, high = np.clip(limits.get(field.name, (-np.inf, np.inf)), *declared)
+            limits[field.name] = low, high
+    layers = layers_of(plan.varying or plan.fields, plan.vertical, roll.slots)
+    if method.taper and plan.vertical:
+        widths = [*method.taper.widths, jnp.asarray(plan.vertical.half_width)]
+        method = method._replace(taper=Taper(method.taper.function, widths))
+    method = method._replace(inflation=for_all_variables(method.inflation, names))
+    layout = layout_of(dict.fromkeys(names, 0) | layers[0].rows)
+    positions = carrying(method.inflation, layout, slots, method.key)
+    carries = _carries(method, positions, slots, state, plan.fields, most)
+    chunks = Chunks(
+        layers, names, roll.slots, list(carries.slots.values()), limits,
+        method.transform.acts_everywhere, most,
+    )  # fmt: skip
+    passes = (1 + method.inflates_first) * len(chunks.chunks())
+    steps.total = steps.done + passes + len(roll.members)
+    results, by_station = assimilate(
+        method, chunks, plan.stations, network, (positions, carries.load()), steps.tick
+    )
+    if "assimilated" not in (fate := results["fate"]):
+        fates = ", ".join(f"{n} {name}" for name, n in Counter(fate.tolist()).items())
+        warn(f"No observation was assimilated ({fates}).")
+    return results, lambda path: carries.save(path, by_station)
 
 
 def _method(
     parts: EnsembleFilter, width: Any, depth: Any, taper: Any, cell: Any, key: Any
 ) -> FieldMethod:
-    sizes = {"half_width": width, "vertical_half_width": depth, "superobservations": cell}
-    for name, size in sizes.items():
+    if depth is not None:
+        split_unit(depth)
+    for name, size in ("half_width", width), ("superobservations", cell):
         if size is not None and (
             isinstance(size, str) or np.ndim(size) or not 0 < size < math.inf
         ):
@@ -261,9 +337,7 @@ def _method(
     if width is not None:
         check_is_local(parts.transform)
         function = static_functions(gaspari_cohn if taper is None else checked_taper(taper))
-        taper = Taper(
-            function, [jnp.asarray(x, float) for x in (width, depth) if x is not None]
-        )
+        taper = Taper(function, [jnp.asarray(width, float)])
     elif depth is not None or taper is not None:
         raise ValueError("vertical_half_width and taper need a half_width, but it is None.")
     own = cast_leaves((parts.transform, parts.inflation, parts.quality_control), np.float64)
@@ -274,15 +348,18 @@ def _method(
 
 
 def _targets(
-    members: list[Member], folder: Path | None, table: Any, state: Path | None
+    members: list[Member], folder: Path | None, read: list[Path], state: Path | None
 ) -> dict[Path, Path]:
-    if isinstance(members[0].source, Path) == (folder is None):
+    if isinstance(members[0].source.origin, Path) == (folder is None):
         raise ValueError(
             f"output is {folder}, but must be a folder for an ensemble of files, and None "
             "for a Dataset, whose analysis is returned."
         )
-    read = [as_path(table)] if isinstance(table, str | os.PathLike) else []
-    targets = {} if folder is None else destinations(members, folder, read)
+    targets = {}
+    if folder is not None:
+        sources = members if members[0].source.dim is None else members[:1]
+        targets = destinations([x.source.origin for x in sources], folder, read)
+        check_replaceable(folder, [*files_of(targets), folder / TABLE])
     if state is not None:
         taken = [*read, *targets, *targets.values(), *([folder / TABLE] if folder else [])]
         if state.resolve() in [path.resolve() for path in taken]:
@@ -290,26 +367,6 @@ def _targets(
         if folder is None or state.resolve().parent != folder.resolve():
             check_writable(state)
     return targets
-
-
-def _fields(
-    member: Member, wanted: Any, stations: Stations, domain: Any, work: Path
-) -> tuple[list[Field], list[str]]:
-    """The fields to analyse and then those only observed; and the former's names."""
-    with member.open() as dataset:
-        known = list(map(str, dataset.data_vars))
-        if wanted is not None:
-            found = find(known, as_names(wanted, "variables"), "variables", member.name)
-            names = [known[i] for i in dict.fromkeys(found)]
-        elif not (names := gridded(dataset)):
-            raise ValueError(
-                f"{member.name} has no variable of floats with horizontal coordinates. "
-                f"Give "
-                'the coordinates CF attributes, such as units = "degrees_north" or axis = '
-                '"X".'
-            )
-        both = list(dict.fromkeys(names + stations.observed(known)))
-        return find_fields(dataset, both, domain, work), names
 
 
 def _limits(bounds: Any, names: list[str]) -> dict[str, tuple[float, float]]:
@@ -345,34 +402,18 @@ def _carries(
     )
 
 
-def _warn_of_rows(stations: Stations, results: dict[str, np.ndarray]) -> None:
-    if "assimilated" not in (fate := results["fate"]):
-        fates = ", ".join(f"{n} {name}" for name, n in Counter(fate.tolist()).items())
-        warn(f"No observation was assimilated ({fates}).")
-    expected = np.hypot(results["background_spread"], stations.deviation)
-    innovation = abs(stations.value - results["background"]) * (results["weight"] == 1)
-    if (wild := innovation > _WILD * expected).any():
-        problem = (
-            f"is observed over {_WILD} standard deviations from the background, and was "
-            "assimilated. Check the unit, empty a missing value, or use quality control."
-        )
-        warn(str(stations.variable.fault(wild.argmax(), problem)))
-
-
 def _staged(
-    members: list[Member], fields: list[Field], targets: dict[Path, Path], work: Path,
-    most: int, tick: Callable[[], None],
+    roll: Roll, fields: list[Field], targets: dict[Path, Path], work: Path, most: int,
+    tick: Callable[[], None],
 ) -> dict[Path, Path | None]:  # fmt: skip
-    """For each target its analysed file, or None if that member was left out."""
-    staged: dict[Path, Path | None] = dict.fromkeys(targets.values())
-    cut: Counter[str] = Counter()
-    for member in members:
-        copy = staged[targets[member.source]] = work / f"{member.source.name}.partial"
-        cut += write_member(member, fields, copy, most)
+    """For each file of the output its analysed copy, or None if its member was left out."""
+    staged: dict[Path, Path | None] = dict.fromkeys(files_of(targets))
+    for member in roll.members:
+        if member.source.dim is None or member is roll.members[0]:
+            source, copy = member.source, work / f"{member.slot}.partial"
+            with roll.open(source) as parts:
+                write_source(source, parts, fields, copy, most)
+            for name in (x.relative_to(source.origin) for x in files_in(source.origin)):
+                staged[targets[source.origin] / name] = copy / name
         tick()
-    for name, count in cut.items():
-        warn(
-            f"{count} analysed values of {name!r} lie outside its valid range or what its "
-            "packing can hold, and were moved to the nearest that fits."
-        )
     return staged

@@ -1,5 +1,6 @@
 """The file in which inflation and quality control keep what they learn between analyses."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from ..._kernel.transforms.etkf import ETKF
 from ..._observations.observation import Observation
 from .._netcdf import open_netcdf
 from .field import Field
+from .scratch import Box, boxes
 
 # Version 1 did not say which grid it was learnt on.
 FORMAT_VERSION = 2
@@ -39,24 +41,31 @@ class StateFile(NamedTuple):
 
     def _variables(self) -> dict[str, tuple[Field, int]]:
         return {
-            f"{scheme}_{field.name}": (field, slot)
+            "_".join([scheme, *field.name.split("/"), *[f"tile{tile}"] * bool(tile)]): (
+                field,
+                slot,
+            )
             for scheme, slot in self.slots.items()
             for field in self.fields
+            for tile in [field.address.tile]
         }
+
+    def _boxes(self, field: Field) -> Iterator[Box]:
+        return boxes(field.scratch.shape, [1] * len(field.dims), self.chunk_size)
 
     def load(self) -> dict[str, float]:
         """Fill the inflation's slots, and return the quality control's carry by station."""
+        for field, slot in self._variables().values():
+            for box in self._boxes(field):
+                shape = 1, *(x.stop - x.start for x in box)
+                field.scratch.write([slot], box, np.full(shape, np.nan))
         if self.path is None or not self.path.exists():
-            for field, slot in self._variables().values():
-                for _, box in field.slabs(self.chunk_size):
-                    shape = 1, *(x.stop - x.start for x in box)
-                    field.scratch.write([slot], box, np.full(shape, np.nan))
             return {}
         with open_netcdf(self.path) as stored:
             self._check(stored)
             for name, (field, slot) in self._variables().items():
-                for slab, box in field.slabs(self.chunk_size):
-                    field.scratch.write([slot], box, stored[name].isel(slab).values[None])
+                for box in self._boxes(field) if name in stored else ():
+                    field.scratch.write([slot], box, stored[name][box].values[None])
             if self.control is None:
                 return {}
             own = stored[self.control]
@@ -66,13 +75,20 @@ class StateFile(NamedTuple):
         if _VERSION not in stored.attrs:
             raise ValueError(f"state is {self.path}, which no analysis wrote as its state.")
         check_version(self.path, stored.attrs[_VERSION], FORMAT_VERSION)
-        found = {k: [*x.sizes.items()] for k, x in stored.data_vars.items()}
+        found = {k: x.shape for k, x in stored.data_vars.items()}
         wanted = {
-            name: [*field.sizes.items()] for name, (field, _) in self._variables().items()
+            name: field.scratch.shape for name, (field, _) in self._variables().items()
         }
         if self.control is not None:
-            wanted[self.control] = [("station", stored.sizes.get("station"))]
-        if found != wanted:
+            wanted[self.control] = (stored.sizes.get("station"),)
+        # The fields may differ, as long as the parts are the same.
+        parts = [
+            {str(name).partition("_")[0] for name in x}
+            for x in (found, wanted, found.keys() & wanted.keys())
+        ]
+        if not parts[0] == parts[1] == parts[2] or any(
+            found.get(k, x) != x for k, x in wanted.items()
+        ):
             raise ValueError(
                 f"{self.path} holds {found}, but this analysis carries {wanted}. Keep the "
                 "grids and the options as they were, or name a new state file."
@@ -86,7 +102,11 @@ class StateFile(NamedTuple):
     def _grids(self) -> str | None:
         """A digest of the fields' places, to the digits that files commonly keep."""
         places = {
-            x.name: {k: np.asarray(c, np.float32) for k, c in x.grid.coords.items()}
+            str(x.address): [
+                np.asarray(own, np.float32)
+                for own in (*x.grid.coords.values(), x.coordinates.vertical)
+                if own is not None
+            ]
             for x in self.fields
         }
         return digest(places)
@@ -96,11 +116,14 @@ class StateFile(NamedTuple):
         with import_extra("netCDF4", "files").Dataset(path, "w") as file:
             file.setncatts({_VERSION: FORMAT_VERSION, _GRIDS: self._grids()})
             for name, (field, slot) in self._variables().items():
-                for dim, size in field.sizes.items():
-                    if dim not in file.dimensions:
-                        file.createDimension(dim, size)
-                variable = file.createVariable(name, field.scratch.dtype, field.dims)
-                for _, box in field.slabs(self.chunk_size):
+                dims = []
+                for dim, size in field.sizes.items():  # files may differ in a dimension
+                    is_taken = len(file.dimensions.get(dim, range(size))) != size
+                    dims.append(f"{dim}_{size}" if is_taken else dim)
+                    if dims[-1] not in file.dimensions:
+                        file.createDimension(dims[-1], size)
+                variable = file.createVariable(name, field.scratch.dtype, dims)
+                for box in self._boxes(field):
                     variable[box] = field.scratch.read([slot], box)[0]
             if self.control is not None:
                 file.createDimension("station", len(by_station))

@@ -17,6 +17,7 @@ from ..._base.random import Stream, fold
 from ..._base.status import EXPLANATIONS, Cause
 from ..._drivers.batches import cores, in_threads, map_compiled
 from ..._kernel.interfaces import AbstractLocalization
+from ..._kernel.local import Shared, serial_priors
 from ..._kernel.neighbourhood import Everywhere, Neighbourhood, Sites, Solved
 from ..._kernel.step import Carries, Inflater, Method, prepare_for_any_state, schemes
 from ..._kernel.transforms.base import AbstractTransform
@@ -24,11 +25,13 @@ from ..._observations.observation import Observation
 from ..._parts.localization import Taper
 from ..._parts.search import Places, Search
 from .carries import weigh
-from .field import Layer
-from .stations import Assimilated, Network, Stations, assimilated
+from .layers import Layer
+from .network import Assimilated, Network, assimilated
+from .stations import Stations
 
 _LEAST_WIDTH = 32  # lists are padded to a power of two, so that few programs serve them all
 _BLOCK_ENTRIES = 2**20  # a thread's turn, which far outlasts starting it
+_WILD = 100  # standard deviations
 _MOST_CHUNKS_AT_ONCE = 4  # reading and searching hold Python's lock too often for more
 
 
@@ -310,13 +313,15 @@ def assimilate(
         )
         return plan.run(step, search, tick)[used.of_row] & (used.of_row >= 0)
 
-    background = prior = network.predict(plan.members, plan.chunk_size)
-    network.warn_of_constant_nodes(plan.members, plan.chunk_size)
+    background = prior = network.predict(plan.members)
     found = ~np.isnan(background[0])
-    weight = (found & stations.use).astype(np.float64)
+    weight = (found & stations.use & (stations.excluded == "")).astype(np.float64)
+    if method.quality_control is None:
+        _check_not_wild(stations, background, weight > 0)
     if method.inflates_first:
         take_step(background, weight, False)
-        prior = network.predict(plan.members, plan.chunk_size)
+        prior = network.predict(plan.members)
+        weight *= ~np.isnan(prior[0])
     if method.quality_control is not None:
         rows = np.flatnonzero(weight)
         names = zip(
@@ -336,9 +341,10 @@ def assimilate(
             by_station,
         )
     reached = take_step(prior, weight, True)
-    analysis = network.predict(plan.members, plan.chunk_size)
+    analysis = network.predict(plan.members)
     fates = {
         "missing": np.isnan(stations.value),
+        **{x: stations.excluded == x for x in np.unique(stations.excluded).tolist() if x},
         "outside": ~network.inside,
         "masked": ~found,
         "withheld": ~stations.use,
@@ -355,16 +361,34 @@ def assimilate(
     }, by_station
 
 
+def _check_not_wild(stations: Stations, background: np.ndarray, used: np.ndarray) -> None:
+    spread = background.std(axis=0, ddof=1)
+    misses = abs(stations.value - background.mean(axis=0))
+    if (
+        wild := used
+        & (spread > 0)
+        & (misses > _WILD * np.hypot(spread, stations.deviation))
+    ).any():
+        row = wild.argmax()
+        raise stations.variable.fault(
+            row,
+            f"is observed as {stations.value[row]:g}, over {_WILD} standard deviations "
+            f"from the members' {background[:, row].mean():g}. Check its unit, empty a "
+            "missing value, or use quality control.",
+        )
+
+
 @final
 class _AmongObservations(AbstractLocalization):
-    """What `prepare` needs of a localization. Each chunk finds its own neighbours."""
+    """What `prepare` needs of a localization. Each chunk finds its own neighbours.
 
-    between: Any
+    It has no observation act on another, which `_in_turn` does afterwards if need be.
+    """
 
-    def neighbourhood(self, background: Array, *_: Any, **__: Any) -> Any:
-        return Neighbourhood(
-            [], operator.itemgetter(0), self.between, True, background.shape[1]
-        ), None
+    def neighbourhood(self, background: Array, S: Array, *_: Any, **__: Any) -> Any:
+        between = jnp.zeros((S.shape[1], 1), int), jnp.zeros((S.shape[1], 1))
+        size = background.shape[1]
+        return Neighbourhood([], operator.itemgetter(0), between, True, size), None
 
 
 def _prepared(
@@ -376,13 +400,8 @@ def _prepared(
         size = sum(layer.sites * sum(layer.rows.values()) for layer in plan.layers)
         if reason := transform.why_not_sizes(len(found.predicted), size, len(found.values)):
             raise ValueError(f"{type(transform).__name__} cannot be used here: {reason}.")
-    elif transform.tapers_gain:
-        index, distances = search.lists(found.places)
-        localization = _AmongObservations(
-            (index, method.taper(list(map(jnp.asarray, distances))))
-        )
     else:
-        localization = _AmongObservations(())
+        localization = _AmongObservations()
     given = found.values, found.R, None, None, found.predicted
     *prepared, cause = _prepare(Method(transform, localization), given, method.key)
     if cause:
@@ -390,7 +409,32 @@ def _prepared(
             f"There is no analysis: {EXPLANATIONS[Cause(int(cause))]}. Check the columns "
             "value, deviation and correlation."
         )
-    return prepared[0], prepared[1], prepared[2]
+    solution, S, s = prepared
+    if search and method.taper and transform.tapers_gain:
+        solution = solution._replace(
+            shared=_in_turn(solution.shared, found.places, search, method.taper)
+        )
+    return solution, S, s
+
+
+def _in_turn(shared: Shared, places: Places, search: Search, taper: Taper) -> Shared:
+    """The serial filter's priors, by blocks, since all the lists may be quadratic."""
+    count, width = len(shared.s), max(1, search.counts(places).max())
+    size, now, found = min(count, max(1, _BLOCK_ENTRIES // width)), (shared.S, shared.s), []
+    for start in range(0, count, size):
+        index, *distances = _lists(
+            search, places.take(slice(start, start + size)), width, size, width
+        )
+        now, own = _serial_block(now, index, distances, taper, np.int32(start))
+        found.append(jax.device_get(own))
+    S, s = (jnp.asarray(np.concatenate(x)[:count]) for x in zip(*found, strict=True))
+    return shared._replace(S=S, s=s)
+
+
+@compiled
+def _serial_block(now: Any, index: Array, distances: Any, taper: Taper, start: Any) -> Any:
+    S, s = now
+    return serial_priors(S, s, index, taper(distances), start)
 
 
 @compiled

@@ -1,120 +1,68 @@
-"""The variables of a member that lie on a grid, on disk, and in chunks of sites."""
+"""The variables of a member: where each lies, and which can be analysed."""
 
-import itertools
+import fnmatch
+import hashlib
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.inputs import warn
-from ..._observations.conventions import Coordinates, coordinates_of, with_coordinates
-from ..._observations.domains import AbstractDomain, Sphere
+from ..._observations.conventions import Coordinates, attribute, coordinates_of
+from ..._observations.domains import AbstractDomain
 from ..._observations.grid import Grid
-from ..._parts.search import Places
-from .._netcdf import is_packed, stored_dtype
+from .._columns import as_names, find
+from .._packing import is_packed, stored_dtype
+from .places import with_places
+from .scratch import Box, Scratch, boxes
+from .sources import Address, Member, Part
 
-Box: TypeAlias = tuple[slice, ...]
-
-
-class Scratch(NamedTuple):
-    """Arrays of one shape in numbered slots, such as a field of each member.
-
-    Several threads may write apart. It is not mapped, since mapped pages count as memory.
-    """
-
-    path: Path
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    def _runs(self, slot: int, box: Box) -> tuple[list[int], int]:
-        """Where each unbroken stretch of the box starts, in bytes, and its entries."""
-        cut = [i for i, x in enumerate(box) if x.stop - x.start < self.shape[i]]
-        last = max(cut, default=0)
-        starts = np.array([slot])
-        for axis, size in enumerate(self.shape):
-            own = np.arange(box[axis].start, box[axis].stop)
-            starts = np.add.outer(starts * size, own if axis < last else own[:1]).ravel()
-        length = math.prod(x.stop - x.start for x in box[last:])
-        return (starts * self.dtype.itemsize).tolist(), length
-
-    def read(self, slots: Sequence[int], box: Box) -> np.ndarray:
-        """The box in each of these slots."""
-        values = np.empty((len(slots), *(x.stop - x.start for x in box)), self.dtype)
-        with self.path.open("rb") as file:
-            for slot, own in zip(slots, values, strict=True):
-                starts, length = self._runs(slot, box)
-                for start, run in zip(starts, own.reshape(-1, length), strict=True):
-                    file.seek(start)
-                    if file.readinto(run.data) != run.nbytes:
-                        raise OSError(f"{self.path} is cut short.")
-        return values
-
-    def write(self, slots: Sequence[int], box: Box, values: np.ndarray) -> None:
-        """Replace the box in each of these slots."""
-        with self.path.open("r+b") as file:
-            for slot, own in zip(slots, values, strict=True):
-                starts, length = self._runs(slot, box)
-                runs = np.ascontiguousarray(own, self.dtype).reshape(-1, length)
-                for start, run in zip(starts, runs, strict=True):
-                    file.seek(start)
-                    file.write(run.data)
-
-    def take(self, slot: int, entries: np.ndarray, most: int) -> np.ndarray:
-        """These rising entries of the flattened array, read so many at a time."""
-        flat = self._replace(shape=(math.prod(self.shape),))
-        parts = np.split(entries, np.flatnonzero(np.diff(entries // most)) + 1)
-        return np.concatenate(
-            [flat.read([slot], (slice(x[0], x[-1] + 1),))[0, x - x[0]] for x in parts]
-        )
-
-
-def boxes(shape: Sequence[int], unit: Sequence[int], most: int) -> Iterator[Box]:
-    """Tile an array with boxes of whole units, of at most `most` entries if a unit fits."""
-    sides = list(map(min, unit, shape))
-    for axis in reversed(range(len(shape))):
-        sides[axis] = min(shape[axis], sides[axis] * max(1, most // math.prod(sides)))
-    return itertools.product(
-        *(
-            [slice(start, min(start + side, size)) for start in range(0, size, side)]
-            for size, side in zip(shape, sides, strict=True)
-        )
-    )
+_VECTOR = re.compile(
+    r"^[uv](a|as|o|el|vel|wnd|10m?)? "
+    r"|eastward|northward|zonal|meridional|\b[uv].(comp|wind)"
+)
+NO_PLACES, NO_FLOATS = "has no known places", "is not of floats"
 
 
 class Field(NamedTuple):
-    """One variable. In its scratch file, the levels and the horizontal axes come last."""
+    """One variable. In its scratch file, the levels and the horizontal axes come last.
 
-    name: str
+    Attributes:
+        grid: its horizontal places. Fields at the same places have the same object.
+        entries: for each dimension before the levels, the coordinates along it by name.
+        level_bounds: those of its levels' cells, if the file has them.
+        tiling: its dimensions in the file, each with its length and that of a chunk.
+    """
+
+    address: Address
+    attrs: dict[str, Any]
     dims: tuple[str, ...]
     grid: Grid
     scratch: Scratch
     coordinates: Coordinates
-    is_vector: bool
-    tiling: tuple[tuple[str, ...], tuple[int, ...]]
+    entries: dict[str, dict[str, np.ndarray]]
+    level_bounds: np.ndarray | None
+    tiling: dict[str, tuple[int, int]]
 
-    @classmethod
-    def of(
-        cls, variable: Any, found: Coordinates, domain: AbstractDomain | None, path: Path
-    ) -> Self:
-        """From one member's DataArray."""
-        across = [x for x in variable.dims if any(x in c.dims for c in found.horizontal)]
-        last = [*getattr(found.vertical, "dims", ()), *across]
-        dims = (*(dim for dim in variable.dims if dim not in last), *last)
-        shape = tuple(variable.sizes[dim] for dim in dims)
-        dtype = np.dtype(np.float32 if variable.dtype == np.float32 else np.float64)
-        meaning = str(variable.attrs.get("standard_name"))
-        chunks = variable.encoding.get("preferred_chunks", {})
-        return cls(
-            str(variable.name),
-            dims,
-            Grid(**found.arguments(dims, domain)),
-            Scratch(path, shape, dtype),
-            found,
-            "eastward" in meaning or "northward" in meaning,
-            (variable.dims, tuple(int(chunks.get(dim, 1)) for dim in variable.dims)),
-        )
+    @property
+    def name(self) -> str:
+        """What users call it. Its tiles share that."""
+        return self.address.name
+
+    @property
+    def described(self) -> str:
+        """Its name and all that its attributes call it, in lower case."""
+        names = "standard_name", "long_name", "description"
+        return " ".join(
+            [self.address.key, *(str(self.attrs.get(x, "")) for x in names)]
+        ).lower()
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether it is a component that changes sign across a pole."""
+        return bool(_VECTOR.search(self.described))
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -122,151 +70,176 @@ class Field(NamedTuple):
         return dict(zip(self.dims, self.scratch.shape, strict=True))
 
     @property
-    def height_unit(self) -> str | None:
-        """That of its levels, if they have one."""
-        return getattr(self.coordinates.vertical, "attrs", {}).get("units")
+    def level_dim(self) -> str | None:
+        """That of its levels."""
+        return next(iter(getattr(self.coordinates.vertical, "dims", ())), None)
 
     @property
-    def heights(self) -> np.ndarray:
-        """Its levels, or one NaN."""
-        return np.ravel(self.grid.coords.get(self.grid.vertical or "", np.nan))
+    def levels(self) -> int:
+        """How many it has."""
+        return self.sizes.get(self.level_dim or "", 1)
 
     @property
     def in_columns(self) -> Scratch:
         """Its scratch file as `(any other axes, levels, columns)`."""
-        levels, size = len(self.heights), math.prod(self.grid.shape)
-        shape = math.prod(self.scratch.shape) // size, levels, size // levels
-        return self.scratch._replace(shape=shape)
+        columns = math.prod(self.grid.shape)
+        others = math.prod(self.scratch.shape) // (self.levels * columns)
+        return self.scratch._replace(shape=(others, self.levels, columns))
 
     def slabs(self, most: int) -> Iterator[tuple[dict[str, slice], Box]]:
         """Parts that a file reads well: by dimension, and as a box of the scratch file."""
-        dims, unit = self.tiling
-        for box in boxes([self.sizes[dim] for dim in dims], unit, most):
-            named = dict(zip(dims, box, strict=True))
+        shape, unit = zip(*self.tiling.values(), strict=True)
+        for box in boxes(shape, unit, most):
+            named = dict(zip(self.tiling, box, strict=True))
             yield named, tuple(named[dim] for dim in self.dims)
 
 
-def _holds_floats(variable: Any) -> bool:
+def holds_floats(variable: Any) -> bool:
+    """Whether it is stored as floats or as packed numbers."""
     return variable.dtype.kind == "f" and (
         stored_dtype(variable).kind == "f" or is_packed(variable)
     )
 
 
-def gridded(dataset: Any) -> list[str]:
-    """The variables of floats that have the fullest kind of horizontal coordinates."""
-    dataset, ranks = with_coordinates(dataset), {}
-    for name, variable in dataset.data_vars.items():
-        if _holds_floats(variable) and (found := coordinates_of(variable)):
-            ranks[str(name)] = found.is_on_sphere, len(found.horizontal)
-    return [name for name, rank in ranks.items() if rank == max(ranks.values())]
+class Catalogue:
+    """The variables of one open member.
 
-
-def find_fields(
-    dataset: Any, names: Sequence[str], domain: AbstractDomain | None, folder: Path
-) -> list[Field]:
-    """These variables of one member, with their scratch files in the folder."""
-    dataset, fields = with_coordinates(dataset), []
-    for index, name in enumerate(names):
-        variable = dataset[name]
-        if not _holds_floats(variable):
-            raise ValueError(
-                f"{name!r} is stored as {stored_dtype(variable)}, but only floats and "
-                "packed numbers can be analysed."
-            )
-        if (found := coordinates_of(variable)) is None:
-            raise ValueError(
-                f"{name!r} has the dimensions {variable.dims}, and no horizontal "
-                'coordinates. Give them CF attributes, such as units = "degrees_north".'
-            )
-        (path := folder / f"{index}.scratch").touch()
-        fields.append(Field.of(variable, found, domain, path))
-    if len({(x.grid.domain, len(x.grid.horizontal)) for x in fields}) > 1:
-        axes = {x.name: x.grid.horizontal for x in fields}
-        raise ValueError(
-            f"The variables have the coordinates {axes}, but need one kind, so that there "
-            "are distances between them. Leave some out of variables."
-        )
-    if fields[0].coordinates.is_on_sphere and not isinstance(fields[0].grid.domain, Sphere):
-        warn(
-            "The members are on latitude and longitude, which wrap by themselves. With a "
-            "period or domain, distances are in degrees and not in kilometres."
-        )
-    return fields
-
-
-class Layer(NamedTuple):
-    """The levels of some fields that lie on one horizontal grid, and at one height.
-
-    With no vertical localization, that is all their levels, and the height is None.
+    Attributes:
+        addresses: those of its own variables of data.
+        datasets: each part, with every place that is known.
     """
 
-    grid: Grid
-    height: float | None
-    parts: dict[str, tuple[Scratch, slice]]
-
-    @property
-    def rows(self) -> dict[str, int]:
-        """How many variables each field has at a site."""
-        return {k: x.shape[0] * (z.stop - z.start) for k, (x, z) in self.parts.items()}
-
-    @property
-    def sites(self) -> int:
-        """The number of its columns."""
-        return next(iter(self.parts.values()))[0].shape[-1]
-
-    def places(self, columns: slice) -> Places:
-        """Those of some sites."""
-        coords = self.grid.places(np.arange(columns.start, columns.stop))[:, :-1]
-        heights = None if self.height is None else np.full(len(coords), self.height)
-        return Places(self.grid.domain.embed(coords, "The grid"), heights)
-
-    def _boxes(self, columns: slice) -> Iterator[tuple[Scratch, Box]]:
-        return ((x, (slice(0, x.shape[0]), z, columns)) for x, z in self.parts.values())
-
-    def read(self, slots: list[int], columns: slice) -> np.ndarray:
-        """`(slots, rows, sites)` in float64."""
-        shape = len(slots), -1, columns.stop - columns.start
-        parts = [x.read(slots, box).reshape(shape) for x, box in self._boxes(columns)]
-        return np.concatenate(parts, axis=1, dtype=np.float64)
-
-    def write(self, slots: list[int], columns: slice, values: np.ndarray) -> None:
-        """Undo `read`."""
-        parts = np.split(values, np.cumsum(list(self.rows.values()))[:-1], axis=1)
-        for (scratch, box), part in zip(self._boxes(columns), parts, strict=True):
-            scratch.write(slots, box, part)
-
-    def chunks(self, slots: int, most: int) -> list[slice]:
-        """Runs of sites that have about `most` values over so many slots."""
-        step = max(1, most // (slots * sum(self.rows.values())))
-        return [slice(i, min(i + step, self.sites)) for i in range(0, self.sites, step)]
-
-
-def heights_in_one_unit(fields: list[Field]) -> dict[str, np.ndarray]:
-    """Each field's heights. One level in another unit, such as 2 m among hPa, is NaN."""
-    of_levels = {x.name: x.height_unit for x in fields if len(x.heights) > 1}
-    if len(set(of_levels.values())) != 1:
-        raise ValueError(
-            "vertical_half_width needs levels, all in one unit, but the variables have "
-            f"{of_levels or 'none'}."
+    def __init__(
+        self, member: Member, parts: list[Part], domain: AbstractDomain | None, work: Path
+    ) -> None:
+        self.member, self.parts, self._domain, self._work = member, parts, domain, work
+        own = [member.source.member(part.dataset, member.slot) for part in parts]
+        self.datasets = list(map(with_places, own))
+        self.addresses = [
+            self.address_of(number, str(key))
+            for number, dataset in enumerate(self.datasets)
+            for key in dataset.data_vars
+            if key in parts[number].whole
+        ]
+        self._coordinates = {x: coordinates_of(self.variable(x)) for x in self.addresses}
+        kinds = [self._kind(x) for x in self.addresses if holds_floats(self.variable(x))]
+        if not (kind := max(kinds, default=())):
+            raise ValueError(
+                f"{member.name} has no variable of floats with horizontal coordinates. "
+                'Name a file that has them as grid="mesh.nc", or give them CF '
+                'attributes, such as units "degrees_north".'
+            )
+        self._fullest, self._fields, self._grids = (
+            kind,
+            dict[Address, Field](),
+            dict[Any, Grid](),
         )
-    return {
-        x.name: x.heights if x.height_unit in of_levels.values() else np.array([np.nan])
-        for x in fields
-    }
 
+    def address_of(self, number: int, key: str) -> Address:
+        """That of a variable of the part with this number."""
+        group = self.parts[number].group
+        earlier = [x for x in self.parts[:number] if x.group == group]
+        return Address(group, key, sum(key in x.dataset.variables for x in earlier))
 
-def layers_of(fields: list[Field], heights: dict[str, np.ndarray] | None) -> list[Layer]:
-    """The layers, each with its fields in the order of their names, as in a pytree."""
-    layers: dict[tuple[object, ...], Layer] = {}
-    for field in sorted(fields, key=lambda field: field.name):
-        spanned = {dim for x in field.coordinates.horizontal for dim in x.dims}
-        across = field.grid.horizontal, field.dims[-len(spanned) :]
-        levels: list[tuple[float | None, slice]] = [(None, slice(0, len(field.heights)))]
-        if heights is not None:
-            levels = [
-                (z, slice(i, i + 1)) for i, z in enumerate(heights[field.name].tolist())
+    def number_of(self, address: Address) -> int:
+        """That of the part that holds a variable."""
+        part = address.part_in(self.parts)
+        return next(i for i, x in enumerate(self.parts) if x is part)
+
+    def variable(self, address: Address) -> Any:
+        """A DataArray, whose values are read on demand."""
+        return self.datasets[self.number_of(address)][address.key]
+
+    def _kind(self, address: Address) -> tuple[int, ...]:
+        if address not in self._coordinates:
+            self._coordinates[address] = coordinates_of(self.variable(address))
+        found = self._coordinates[address]
+        return (found.is_on_sphere, len(found.horizontal)) if found else ()
+
+    def why_not_field(self, address: Address) -> str | None:
+        """What keeps a variable from being analysed, if anything."""
+        if self._kind(address) != self._fullest:
+            return NO_PLACES
+        return None if holds_floats(self.variable(address)) else NO_FLOATS
+
+    def full_name(self, name: str) -> str:
+        """A variable in a group may go by its own name, if no other has that."""
+        found = {x.name for x in self.addresses if x.key == name}
+        return found.pop() if len(found) == 1 else name
+
+    def named(self, wanted: Any, argument: str) -> list[Address]:
+        """Those with these names, or that match patterns such as "diagnostics/*"."""
+        known, names = list(dict.fromkeys(x.name for x in self.addresses)), []
+        for name in as_names(
+            wanted.split(",") if isinstance(wanted, str) else wanted, argument
+        ):
+            matches = [x for x in known if fnmatch.fnmatchcase(x, str(name))]
+            names += matches or [
+                known[i]
+                for i in find(known, [self.full_name(name)], argument, self.member.name)
             ]
-        for height, own in levels:
-            layer = layers.setdefault((across, repr(height)), Layer(field.grid, height, {}))
-            layer.parts[field.name] = field.in_columns, own
-    return list(layers.values())
+        return [
+            x for name in dict.fromkeys(names) for x in self.addresses if x.name == name
+        ]
+
+    def field(self, address: Address) -> Field:
+        """A variable as a field, with a scratch file."""
+        if address not in self._fields:
+            self._fields[address] = self._new_field(address)
+        return self._fields[address]
+
+    def _new_field(self, address: Address) -> Field:
+        variable, number = self.variable(address), self.number_of(address)
+        if (reason := self.why_not_field(address)) == NO_FLOATS or not holds_floats(
+            variable
+        ):
+            raise ValueError(
+                f"{address.name!r} is stored as {stored_dtype(variable)}, but only floats "
+                "and packed numbers can be analysed."
+            )
+        if reason or (found := self._coordinates[address]) is None:
+            raise ValueError(
+                f"{address.name!r} has the dimensions {variable.dims}, and no known "
+                'places. Name a file that has them as grid="mesh.nc".'
+            )
+        last = [
+            *getattr(found.vertical, "dims", ()),
+            *(x for x in variable.dims if x in found.dims),
+        ]
+        dims = (*(dim for dim in variable.dims if dim not in last), *last)
+        entries = {
+            dim: {dim: variable[dim].values}
+            | {k: x.values for k, x in variable.coords.items() if x.dims == (dim,)}
+            for dim in found.others
+        }
+        bounds = None
+        if found.vertical is not None:
+            found = found._replace(vertical=found.vertical.compute())
+            bounds = self.datasets[number].variables.get(
+                attribute(found.vertical, "bounds")
+            )
+        stored = self.parts[number].variable(address.key)
+        chunks = stored.encoding.get("preferred_chunks", {})
+        (path := self._work / f"{len(self._fields)}.scratch").touch()
+        dtype = np.dtype(np.float32 if variable.dtype == np.float32 else np.float64)
+        return Field(
+            address, variable.attrs, dims, self._grid(number, found, dims),
+            Scratch(path, tuple(variable.sizes[dim] for dim in dims), dtype), found,
+            entries, None if bounds is None else bounds.values,
+            {dim: (n, int(chunks.get(dim, 1))) for dim, n in stored.sizes.items()},
+        )  # fmt: skip
+
+    def _grid(self, number: int, found: Coordinates, dims: tuple[str, ...]) -> Grid:
+        by_name = (
+            number,
+            *(x.name for x in found.horizontal),
+            *(x for x in dims if x in found.dims),
+        )
+        if by_name not in self._grids:
+            grid = Grid(**found._replace(vertical=None).arguments(dims, self._domain))
+            by_value = tuple(
+                (grid.horizontal.index(k), x.shape, hashlib.sha256(x.tobytes()).digest())
+                for k, x in grid.coords.items()
+            )
+            self._grids[by_name] = self._grids.setdefault(by_value, grid)
+        return self._grids[by_name]

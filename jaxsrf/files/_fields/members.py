@@ -1,106 +1,72 @@
-"""The members of an ensemble: reading them, and writing their analysis back."""
+"""Copy the members to the scratch files, and find those that are damaged or stale."""
 
-import contextlib
-import hashlib
-import os
-import shutil
-import tempfile
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+import itertools
+import zlib
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.atomic import as_path, check_writable, flush, only_writer
-from ..._base.inputs import import_extra, warn
-from ..._observations.conventions import with_coordinates
-from .._netcdf import is_packed, open_netcdf, packed, valid_values
+from ..._base.inputs import warn
+from ..._observations.conventions import ACROSS, role_of
+from .._packing import declared_range, valid_values
 from .field import Field
-
-_MEMBER_DIMS = "member", "members", "realization", "ensemble", "ens", "number", "member_id"
-TABLE = "observations.csv"
-_WORK = ".jaxsrf-partial-"
+from .sources import Address, Member, Part, Source
+from .times import Moment, matching, moments_of
 
 
-class Member(NamedTuple):
-    """A path or a Dataset, and the member's place in it if it holds several."""
+class Survey(NamedTuple):
+    """What was found in one member.
 
-    slot: int
-    name: str
-    source: Any
-    place: dict[str, int]
+    Attributes:
+        shared: a checksum of each thing that all members must have alike.
+        content: one of each variable, until two members are known to differ in it.
+        ranges: the valid range of each field.
+        times: the time of each field, where its file has one.
+    """
 
-    @contextlib.contextmanager
-    def open(self) -> Iterator[Any]:
-        """The member as a Dataset, whose values are read on demand."""
-        if not isinstance(self.source, Path):
-            yield self.source.isel(self.place)
-            return
-        if not self.source.is_file():
-            raise ValueError(f"{self.source} is missing.")
-        with open_netcdf(self.source) as dataset:
-            yield dataset.isel(self.place)
-
-
-def list_members(ensemble: Any, member_dim: str | None) -> list[Member]:
-    """From a Dataset, one file of all the members, or a file for each."""
-    xarray = import_extra("xarray", "files")
-    if isinstance(ensemble, xarray.Dataset):
-        decoded = xarray.decode_cf(ensemble, decode_times=False, decode_timedelta=False)
-        return _along(decoded, decoded, "the Dataset", member_dim)
-    if not isinstance(ensemble, str | os.PathLike | Sequence | Iterator):
-        raise TypeError(
-            "ensemble must be an xarray Dataset or the paths of NetCDF files, but is a "
-            f"{type(ensemble).__name__}."
-        )
-    listed = [ensemble] if isinstance(ensemble, str | os.PathLike) else ensemble
-    paths = list(map(as_path, listed))
-    if len(paths) == 1:
-        with Member(0, "", paths[0], {}).open() as dataset:
-            return _along(dataset, paths[0], str(paths[0]), member_dim)
-    if not paths or member_dim is not None:
-        raise ValueError(
-            f"ensemble has {len(paths)} files, but needs one for each member, or with "
-            "member_dim one for all."
-        )
-    return [Member(slot, str(path), path, {}) for slot, path in enumerate(paths)]
-
-
-def _along(dataset: Any, source: Any, name: str, dim: str | None) -> list[Member]:
-    found = [x for x in dataset.dims if (x == dim if dim else x.lower() in _MEMBER_DIMS)]
-    if len(found) != 1:
-        raise ValueError(
-            f"{name} must hold all the members, but has the dimensions "
-            f"{', '.join(dataset.dims)}. Name theirs as member_dim, or give a file for "
-            f"each."
-        )
-    return [
-        Member(i, f"{found[0]} {i} of {name}", source, {found[0]: i})
-        for i in range(dataset.sizes[found[0]])
-    ]
+    shared: dict[str, Any]
+    content: dict[Address, int]
+    ranges: dict[Address, np.ndarray]
+    times: dict[Address, Moment]
 
 
 class Roll:
     """The members that are still sound, and why each of the others was left out."""
 
-    def __init__(self, members: list[Member], skip_damaged: bool) -> None:
+    def __init__(
+        self, members: list[Member], skip_damaged: bool, time: Moment | None, grid: Any
+    ) -> None:
         self.members, self.left_out = members, dict[str, str]()
-        self._skip_damaged = skip_damaged
+        self._skip_damaged, self._time, self._grid = skip_damaged, time, grid
+        self._surveys: dict[int, Survey] = {}
 
-    def inspect(self, look: Callable[[Member], Any]) -> list[Any]:
-        """What `look` finds in each member. One in which it raises is damaged."""
-        found, reasons = [], {}
-        for member in self.members:
+    @property
+    def slots(self) -> list[int]:
+        """Those of the sound members."""
+        return [x.slot for x in self.members]
+
+    def open(self, source: Source) -> AbstractContextManager[list[Part]]:
+        """The parts of a source, at the time of the analysis and on its grid."""
+        return source.open(self._time, self._grid)
+
+    def _inspect(self, look: Callable[[Source], Any]) -> dict[int, Any]:
+        """What `look` finds in each source, by slot. One in which it raises is damaged."""
+        found, reasons = dict[int, Any](), {}
+        for _, own in itertools.groupby(self.members, lambda x: id(x.source)):
+            source = (members := list(own))[0].source
             try:
-                found.append(look(member))
+                found |= dict.fromkeys(source.slots, look(source))
             except ValueError as error:
-                reasons[member.name] = str(error)
-        self.leave_out(reasons)
+                if source.dim is not None:
+                    raise
+                reasons[members[0].name] = str(error)
+        self._leave_out(reasons, self._skip_damaged)
         return found
 
-    def leave_out(self, reasons: dict[str, str]) -> None:
-        """Drop these members if that was asked for, and otherwise raise."""
+    def _leave_out(self, reasons: dict[str, str], may_go_on: bool) -> None:
         self.members = [x for x in self.members if x.name not in reasons]
         self.left_out |= reasons
         listed = " ".join(list(reasons.values())[:5])
@@ -110,7 +76,7 @@ class Roll:
                 f"A spread needs 2 sound members, but there are {len(self.members)}. "
                 f"{listed}"
             )
-        if reasons and not self._skip_damaged:
+        if reasons and not may_go_on:
             raise ValueError(f"{listed} To go on without, pass skip_damaged=True.")
         for reason in reasons.values():
             warn(f"{reason} It is left out.")
@@ -118,190 +84,209 @@ class Roll:
     def typical(self) -> Member:
         """The first member that has the commonest variables and shapes."""
 
-        def outline(member: Member) -> Any:
-            with member.open() as dataset:
-                return frozenset((k, x.dims, x.shape) for k, x in dataset.variables.items())
+        def outline(source: Source) -> Any:
+            with source.groups() as files:
+                return frozenset(
+                    (name, key, x.dims, x.shape)
+                    for _, groups in files
+                    for name, group in groups.items()
+                    for key, x in group.variables.items()
+                )
 
-        outlines = self.inspect(outline)
-        return self.members[outlines.index(Counter(outlines).most_common(1)[0][0])]
+        outlines = self._inspect(outline)
+        usual = _commonest([outlines[slot] for slot in self.slots])
+        return next(x for x in self.members if outlines[x.slot] == usual)
 
-    def load(self, fields: list[Field], most: int, tick: Callable[[], None]) -> None:
-        """Copy each member to the scratch files. Its mask and grid must be the others'."""
+    def load(
+        self,
+        fields: list[Field],
+        others: list[Address],
+        most: int,
+        tick: Callable[[], None],
+    ) -> None:
+        """Copy the fields, and look at the others. Masks and grids must be all alike."""
+        seen: dict[Address, set[int]] = defaultdict(set)
 
-        times: dict[str, str] = {}
+        def copy(source: Source) -> None:
+            surveys = {slot: Survey({}, {}, {}, {}) for slot in source.slots}
+            with self.open(source) as parts:
+                for field in fields:
+                    _copy(source, parts, field, surveys, len(seen[field.address]) < 2, most)
+                _look_around(source, parts, fields, others, surveys)
+            for slot, survey in surveys.items():
+                self._surveys[slot] = survey
+                for address, checksum in survey.content.items():
+                    seen[address].add(checksum)
+                tick()
 
-        def copied(member: Member) -> dict[str, bytes]:
-            with member.open() as dataset:
-                dataset = with_coordinates(dataset)
-                digests = [_copy(dataset, field, member, most) for field in fields]
-                times[member.name] = _time(dataset)
-            tick()
-            return {what: digest for each in digests for what, digest in each.items()}
-
-        found, reasons = self.inspect(copied), {}
-        for what in found[0]:
-            usual = Counter(digests[what] for digests in found).most_common(1)[0][0]
-            for member, digests in zip(self.members, found, strict=True):
-                if digests[what] != usual:
-                    reasons[member.name] = (
-                        f"{member.name} differs from the others in {what}."
+        self._inspect(copy)
+        shared, reasons = (
+            [self._surveys[slot].shared for slot in self.slots],
+            dict[str, str](),
+        )
+        for what in dict.fromkeys(itertools.chain(*shared)):
+            usual = _commonest([own.get(what) for own in shared])
+            for member, own in zip(self.members, shared, strict=True):
+                if own.get(what) != usual:
+                    problem = own[what] if isinstance(own.get(what), ValueError) else None
+                    reasons.setdefault(
+                        member.name,
+                        f"{member.name} {problem or f'differs from the others in {what}'}.",
                     )
-        self.leave_out(reasons)
-        # Members from many dates are a climatology, but a few from another date are stale.
-        ((time, count),) = Counter(times[x.name] for x in self.members).most_common(1)
-        if count > len(self.members) / 2:
-            for name in (x.name for x in self.members if times[x.name] != time):
-                warn(f"{name} has the time {times[name]}, but most members have {time}.")
+        self._leave_out(reasons, self._skip_damaged)
+
+    def differs(self, address: Address) -> bool:
+        """Whether a variable that was loaded is not the same in all members."""
+        found = {self._surveys[slot].content.get(address) for slot in self.slots}
+        return len(found) > 1 or None in found
+
+    def shared_range(self, address: Address) -> np.ndarray:
+        """The valid range of a field, if all members declare the same."""
+        ranges = np.array([self._surveys[slot].ranges[address] for slot in self.slots])
+        is_shared = np.isclose(ranges, ranges[0], 1e-4, 0).all(axis=0)
+        return np.where(is_shared, ranges[0], [-np.inf, np.inf])
+
+    def settle_time(self, fields: list[Field]) -> Moment | None:
+        """The time of these fields, without members from another.
+
+        Members from many dates are a climatology, which has only the time that is given.
+        """
+        asked, surveys = (
+            self._time,
+            {x.name: self._surveys[x.slot].times for x in self.members},
+        )
+        labels = {
+            name: {own[x.address].label: x for x in fields if x.address in own}
+            for name, own in surveys.items()
+        }
+        counts = Counter(map(tuple, labels.values()))
+        (usual, count), *rest = counts.most_common()
+        if not usual or count == 1 or 2 * count < len(self.members):
+            return asked
+        if len(usual) > 1:
+            first, second = list(
+                next(x for x in labels.values() if tuple(x) == usual).items()
+            )[:2]
+            raise ValueError(
+                f"The members have {first[1].name!r} at {first[0]}, and "
+                f"{second[1].name!r} at {second[0]}. Leave one time out, as in "
+                f'skip="{second[1].name}".'
+            )
+        moments = {
+            name: surveys[name][x.address]
+            for name, own in labels.items()
+            for x in own.values()
+        }
+        now = next(x for x in moments.values() if x.label == usual[0])
+        if asked is not None and (now.date is not None or asked.date is None):
+            if not (found := matching(list(moments.values()), asked)):
+                raise ValueError(
+                    f"time is {asked.label}, but the members are at {now.label}."
+                )
+            now = list(moments.values())[found[0]]
+        elif rest and rest[0][1] == count:
+            raise ValueError(
+                f"Half of the members are at {now.label}, and half at "
+                f"{', '.join(rest[0][0]) or 'no time'}. Pick one, as in "
+                f'time="{now.label.split()[0]}".'
+            )
+        stale = {
+            name: f"{name} has the time {', '.join(own) or None}, and not {now.label}."
+            for name, own in labels.items()
+            if list(own) != [now.label]
+        }
+        self._leave_out(stale, True)
+        return now if now.date is not None or asked is None or asked.date is None else asked
 
 
-def _time(dataset: Any) -> str:
-    found = [x for x in dataset.variables.values() if x.size == 1]
-    return ", ".join(
-        f"{x.values.item()} {x.attrs.get('units', '')}".strip()
-        for x in found
-        if x.dims == ("time",) or " since " in str(x.attrs.get("units"))
-    )
+def _commonest(values: list[Any]) -> Any:
+    return Counter(values).most_common(1)[0][0]
 
 
-def read_slab(dataset: Any, field: Field, slab: dict[str, slice]) -> np.ndarray:
-    """Part of a field as its scratch file holds it, with NaN where it is masked."""
-    part = dataset.variables[field.name].isel(slab)
+def read_slab(variable: Any, field: Field, slab: dict[str, slice]) -> np.ndarray:
+    """Part of a field by member, as its scratch file holds it: with NaN for a mask."""
+    part = variable.isel(slab)
     values = valid_values(part).astype(field.scratch.dtype, copy=False)
-    return values.transpose(part.get_axis_num(field.dims))
+    members = [dim for dim in part.dims if dim not in field.dims]
+    values = values.transpose(part.get_axis_num([*members, *field.dims]))
+    return values if members else values[None]
 
 
-def _copy(dataset: Any, field: Field, member: Member, most: int) -> dict[str, bytes]:
-    """Digests of what all members share."""
-    expected = [(dim, field.sizes[dim]) for dim in field.tiling[0]]
-    if not {field.name, *field.grid.coords} <= {*dataset.variables, *dataset.dims}:
-        raise ValueError(f"{member.name} lacks {field.name!r} or its coordinates.")
-    if (own := list(dataset[field.name].sizes.items())) != expected:
+def slots_in(source: Source, slab: dict[str, slice]) -> range:
+    """The members that a slab belongs to."""
+    return source.slots[slab.get(source.dim or "", slice(None))]
+
+
+def _copy(
+    source: Source, parts: list[Part], field: Field, surveys: dict[int, Survey],
+    needs_content: bool, most: int,
+) -> None:  # fmt: skip
+    name, address = (
+        field.name + f" (tile {field.address.tile + 1})" * bool(field.address.tile),
+        field.address,
+    )
+    if (part := address.part_in(parts)) is None:
+        raise ValueError(f"{source.name} lacks {name!r}.")
+    variable, expected = (
+        part.variable(address.key),
+        {k: x[0] for k, x in field.tiling.items()},
+    )
+    if list(variable.sizes.items()) != list(expected.items()):
         raise ValueError(
-            f"{member.name} has {field.name!r} in the shape {dict(own)}, but the others "
-            f"have {dict(expected)}."
+            f"{source.name} has {name!r} in the shape {dict(variable.sizes)}, but the "
+            f"others have {expected}."
         )
-    mask = hashlib.sha256()
+    mask = f"where {name!r} is masked or NaN"
     for slab, box in field.slabs(most):
-        values = read_slab(dataset, field, slab)
-        if np.isinf(values).any():
-            raise ValueError(f"{member.name} has infinite values of {field.name!r}.")
-        mask.update(np.packbits(np.isnan(values)).tobytes())
-        field.scratch.write([member.slot], box, values[None])
-    return {
-        f"where {field.name!r} is masked or NaN": mask.digest(),
-        f"the units of {field.name!r}": str(
-            dataset[field.name].attrs.get("units")
-        ).encode(),
-    } | {
-        f"the values of {name!r}": hashlib.sha256(
-            np.asarray(dataset[name], np.float32).tobytes()
-        ).digest()
-        for name in field.grid.coords
-    }
+        slots, values = slots_in(source, slab), read_slab(variable, field, slab)
+        values = np.broadcast_to(values, (len(slots), *values.shape[1:]))
+        for slot, own in zip(slots, values, strict=True):
+            shared, content, ranges, _ = surveys[slot]
+            own = np.ascontiguousarray(own)
+            if np.isinf(own).any():
+                shared[name] = ValueError(f"has infinite values of {name!r}")
+            shared[mask] = zlib.crc32(np.packbits(np.isnan(own)), shared.get(mask, 0))
+            shared[f"the units of {name!r}"] = str(variable.attrs.get("units"))
+            if needs_content:
+                content[address] = zlib.crc32(own, content.get(address, 0))
+            if address not in ranges:
+                ranges[address] = declared_range(variable, own)
+            field.scratch.write([slot], box, own[None])
 
 
-def destinations(
-    members: list[Member], output: Path, others: list[Path]
-) -> dict[Path, Path]:
-    """Where each member file goes, once it is known that no input is in the way."""
-    sources = [member.source for member in members if not any(member.place.values())]
-    targets = [output / path.name for path in sources]
-    inputs = [path.resolve() for path in (*sources, *others)]
-    if output.exists() and not output.is_dir():
-        raise NotADirectoryError(f"output is {output}, which is a file, and not a folder.")
-    for target, count in Counter([*targets, output / TABLE]).items():
-        if count > 1:
-            raise ValueError(
-                f"{count} outputs would be named {target}, since each member keeps its "
-                f"name. Give each member's file, or a link to it, a name of its own."
-            )
-        if target.resolve() in inputs:
-            raise ValueError(
-                f"output would overwrite {target}, which is an input. Name another folder."
-            )
-    return dict(zip(sources, targets, strict=True))
+def _look_around(
+    source: Source, parts: list[Part], fields: list[Field], others: list[Address],
+    surveys: dict[int, Survey],
+) -> None:  # fmt: skip
+    """Note each member's times and coordinates, and a checksum of its other variables."""
 
+    def checksums(variable: Any, dtype: Any = None) -> list[int]:
+        values = variable.compute()
+        each = (np.asarray(source.member(values, slot), dtype) for slot in surveys)
+        return [
+            zlib.crc32(str(x.tolist()).encode() if x.dtype.kind in "OT" else x.tobytes())
+            for x in each
+        ]
 
-@contextlib.contextmanager
-def work_folder(output: Path | None) -> Iterator[Path]:
-    """A hidden folder in the output's, which a later job clears if this one is killed."""
-    with contextlib.ExitStack() as stack:
-        if output is not None:
-            output.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(only_writer(output / TABLE))
-            for stale in output.glob(f"{_WORK}*"):
-                shutil.rmtree(stale, ignore_errors=True)
-        yield Path(
-            stack.enter_context(tempfile.TemporaryDirectory(prefix=_WORK, dir=output))
-        )
-
-
-def publish(staged: dict[Path, Path | None], work: Path) -> None:
-    """Move files to their targets in order. Old ones go first, so the two never mix."""
-    for target, path in staged.items():
-        check_writable(target)
-        if path is not None:
-            flush(path)
-    for number, target in enumerate(reversed(staged)):
-        if target.exists():
-            target.replace(work / f"{number}.old")
-    for target, path in staged.items():
-        if path is not None:
-            path.replace(target)
-
-
-def _changes(
-    member: Member, fields: list[Field], most: int
-) -> Iterator[tuple[Any, dict[str, Any], np.ndarray, np.ndarray, np.ndarray]]:
-    """For each slab: its variable and index, where it changed, and the new and old."""
-    with member.open() as dataset:
-        for field in fields:
-            variable, order = dataset[field.name], [*map(field.dims.index, field.tiling[0])]
-            for slab, box in field.slabs(most):
-                old = read_slab(dataset, field, slab).transpose(order)
-                new = field.scratch.read([member.slot], box)[0].transpose(order)
-                if (changed := (new != old) & ~np.isnan(old)).any():
-                    yield variable, slab | member.place, changed, new[changed], old[changed]
-
-
-def write_member(
-    member: Member, fields: list[Field], copy: Path, most: int
-) -> Counter[str]:
-    """Change a copy of its file. Returns how many values each variable could not hold."""
-    cut: Counter[str] = Counter()
-    if not copy.exists():
-        shutil.copyfile(member.source, copy)
-    try:
-        with import_extra("netCDF4", "files").Dataset(copy, "r+") as file:
-            file.set_auto_maskandscale(False)
-            for variable, index, changed, new, old in _changes(member, fields, most):
-                stored = file[variable.name]
-                where = tuple(index[dim] for dim in stored.dimensions)
-                raw = stored[where]
-                raw[changed], count = packed(variable, new, old)
-                stored[where] = raw
-                cut[variable.name] += count
-    except RuntimeError as error:  # as netCDF4 reports a full disk
-        raise OSError(f"Cannot write the analysis of {member.name} ({error}).") from None
-    return +cut
-
-
-def updated_dataset(members: list[Member], fields: list[Field], most: int) -> Any:
-    """A copy of the members' Dataset that holds the analysis, and only these members."""
-    dataset, (dim,) = members[0].source.copy(), members[0].place
-    for field in fields:
-        dataset[field.name] = dataset[field.name].copy(data=np.array(dataset[field.name]))
-    unfit = set()
-    for member in members:
-        for variable, index, changed, new, old in _changes(member, fields, most):
-            if is_packed(variable) and packed(variable, new, old)[1]:
-                unfit.add(variable.name)
-            whole = dataset[variable.name]
-            whole.values[tuple(index[name] for name in whole.dims)][changed] = new
-    for name in sorted(unfit):
-        warn(
-            f"The analysis of {name!r} no longer fits its packing. Clear its encoding "
-            "before you save it."
-        )
-    kept = [member.slot for member in members]
-    return dataset if len(kept) == dataset.sizes[dim] else dataset.isel({dim: kept})
+    for address in others:
+        if (part := address.part_in(parts)) is not None:
+            found = checksums(part.variable(address.key))
+            for survey, checksum in zip(surveys.values(), found, strict=True):
+                survey.content[address] = checksum
+    for part in parts:
+        if not (own := [x for x in fields if x.address.part_in(parts) is part]):
+            continue
+        levels = {getattr(x.coordinates.vertical, "name", None) for x in own if x.level_dim}
+        for key, x in part.dataset.variables.items():
+            is_place = role_of(key, x, key in part.dataset.coords) in ACROSS
+            if x.dtype.kind in "fiu" and (
+                key in levels or (is_place and set(x.dims) - {source.dim})
+            ):
+                what = f"the values of {key!r} for {own[0].name!r}"
+                for survey, checksum in zip(
+                    surveys.values(), checksums(x, np.float32), strict=True
+                ):
+                    survey.shared[what] = checksum, survey.shared.get(what)
+        for slot, survey in surveys.items():
+            for moment in moments_of(source.member(part.dataset, slot))[1]:
+                survey.times.update(dict.fromkeys((x.address for x in own), moment))

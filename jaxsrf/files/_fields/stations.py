@@ -1,25 +1,54 @@
-"""The table of observations: where its rows lie, and what the members predict there."""
+"""The table of observations, and where its rows lie."""
 
-import warnings
+import re
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..._base.inputs import warn
-from ..._observations.errors import BlockCovariance, members_of
-from ..._observations.interpolation import Interpolation, interpolated
-from ..._parts.search import Places
-from .._columns import TEXT, Column, ReadOptions, Sheet, find, folded, likely_fill
+from .._columns import TEXT, Column, Sheet, find, folded, likely_fill
 from .._numbers import numbers_of
-from .._reading import table_of
-from .field import Field
+from .field import Catalogue, Field
+from .heights import (
+    METRES,
+    Formula,
+    Profile,
+    Scale,
+    axis_of,
+    profile_of,
+    scale_in,
+    scale_of,
+)
 
 _ALIASES = {"lat": "latitude", "lon": "longitude", "long": "longitude"}
-_MOST_CORRELATIONS = 2**25
+_HEIGHT = re.compile(r"(depth|height|altitude|pressure)(?:[ _(\[]+([a-z]+)[)\]]?)?")
+
+
+class Sighting(NamedTuple):
+    """Some rows that observe one field, with their heights in one column of the table.
+
+    Attributes:
+        across: a vector for each horizontal coordinate.
+        height: as the table gives it, or NaN.
+        profile: the field's heights in `scale.kind`, or None if the rows need none.
+        entry: each row's index along the field's other dimensions, taken as one.
+    """
+
+    field: Field
+    rows: np.ndarray
+    across: list[np.ndarray]
+    height: np.ndarray
+    scale: Scale
+    profile: Profile | None
+    entry: np.ndarray
 
 
 class Stations(NamedTuple):
-    """The columns that every analysis reads. `label` is -1 for a row in no group."""
+    """The columns that every analysis reads.
+
+    Attributes:
+        label: each row's group, or -1.
+        excluded: the fate of a row that is not to be located, or "".
+    """
 
     table: Sheet
     variable: Column
@@ -28,24 +57,34 @@ class Stations(NamedTuple):
     use: np.ndarray
     label: np.ndarray
     correlation: np.ndarray
+    excluded: np.ndarray
 
     @classmethod
-    def read(cls, source: Any) -> Self:
-        """From a file or a DataFrame."""
-        table = table_of(source, ReadOptions(time="value"), True)
+    def of(cls, table: Sheet, excluded: np.ndarray, catalogue: Catalogue) -> Self:
+        """Check the table."""
         names = [column.name for column in table.columns]
         needed = ["variable", "value", "deviation"]
         variable, *measured = (
             table.columns[i] for i in find(names, needed, "An analysis", table.source)
         )
         value, deviation = (numbers_of(column, table).astype(float) for column in measured)
-        present, labels = ~np.isnan(value), variable.cells.astype(TEXT)
-        for name in np.unique(labels):
-            row = likely_fill(np.where(labels == name, value, np.nan))
+        present, labels = ~np.isnan(value) & (excluded == ""), variable.cells.astype(TEXT)
+        known = [x.name for x in catalogue.addresses]
+        for name in np.unique(labels[present]).tolist():
+            own, labels = labels == name, labels.copy()
+            labels[own] = catalogue.full_name(name)
+            if catalogue.full_name(name) not in known:
+                listed = ", ".join(dict.fromkeys(known))
+                _require(
+                    variable,
+                    ~(own & present),
+                    f"is not a variable of the members, which have {listed}.",
+                )
+            row = likely_fill(np.where(own & present, value, np.nan))
             if row is not None and value[row] < 0:
                 problem = "is a code for a missing value. Leave its cell empty."
                 raise measured[0].fault(row, problem)
-        _require(measured[0], ~np.isinf(value), "is not finite.")
+        _require(measured[0], ~np.isinf(value) | ~present, "is not finite.")
         is_positive = (deviation > 0) & (deviation < np.inf)
         _require(measured[1], is_positive | ~present, "is not a positive number.")
         use, correlation = np.ones(len(value)), np.zeros(len(value))
@@ -67,71 +106,157 @@ class Stations(NamedTuple):
             _require(column, is_grouped | (correlation == 0), "needs a group in its row.")
             label = np.where(correlation > 0, np.unique(words, return_inverse=True)[1], -1)
         variable = variable._replace(cells=labels)
-        return cls(table, variable, value, deviation, use != 0, label, correlation)
+        return cls(
+            table, variable, value, deviation, use != 0, label, correlation, excluded
+        )
 
-    def observed(self, known: list[str]) -> list[str]:
-        """The variables that it names, which must be among these."""
-        names = np.unique(self.variable.cells[~np.isnan(self.value)]).tolist()
-        for name in set(names) - set(known):
-            problem = f"is not a variable of the members, which have {', '.join(known)}."
-            _require(self.variable, self.variable.cells != name, problem)
-        return list(names)
-
-    def places(self, field: Field, rows: np.ndarray, fields: list[Field]) -> dict[str, Any]:
-        """The coordinates of these rows. A staggered field may use another's columns."""
-        places = {}
-        for role, name in enumerate((*field.grid.horizontal, field.grid.vertical)):
-            alike = [
-                x
-                for x in fields
-                if role < len(x.grid.horizontal) or _share_heights(x, field)
-            ]
-            names = [name, *((*x.grid.horizontal, x.grid.vertical)[role] for x in alike)]
-            if field.coordinates.is_on_sphere and role < 2:
-                plain = ("latitude", "longitude")[role]
-                names += [plain, *(k for k, v in _ALIASES.items() if v == plain)]
-            if name is None:
-                continue
-            is_optional = name == field.grid.vertical and len(field.heights) == 1
-            names = names[:1] if is_optional else list(dict.fromkeys(filter(None, names)))
-            columns = [x for x in (_column(self.table, str(n)) for n in names) if x]
-            if not columns and not is_optional:
-                raise ValueError(
-                    f"{self.table.source} observes {field.name!r}, and so needs a column "
-                    f"{name!r}, but has {', '.join(x.name for x in self.table.columns)}."
+    def sightings(
+        self, catalogue: Catalogue, analysed: list[Field], formulas: list[Formula]
+    ) -> list[Sighting]:
+        """Those of all the rows that have a value. Each tile of a field has its own."""
+        present = ~np.isnan(self.value) & (self.excluded == "")
+        names = set(np.unique(self.variable.cells[present]).tolist())
+        observed = [catalogue.field(x) for x in catalogue.addresses if x.name in names]
+        found = []
+        for field in observed:
+            rows = np.flatnonzero(present & (self.variable.cells == field.name))
+            across = self._across(field, rows, observed + analysed)
+            entry = self._entries(field, rows)
+            for own, height, scale, profile in self._heights(
+                field, rows, observed + analysed, formulas
+            ):
+                places = [x[own] for x in across]
+                found.append(
+                    Sighting(field, rows[own], places, height, scale, profile, entry[own])
                 )
-            place = np.full(len(rows), np.nan)
+        return found
+
+    def _columns(self, field: Field, names: list[Any], advice: str = "") -> list[Column]:
+        found = [
+            x for name in dict.fromkeys(names) if (x := _column(self.table, str(name)))
+        ]
+        if not found:
+            raise ValueError(
+                f"{self.table.source} observes {field.name!r}, and so needs a column "
+                f"{names[0]!r}, but has "
+                f"{', '.join(x.name for x in self.table.columns)}.{advice}"
+            )
+        return found
+
+    def _across(
+        self, field: Field, rows: np.ndarray, fields: list[Field]
+    ) -> list[np.ndarray]:
+        """A staggered field may use another's columns."""
+        places = []
+        for role in range(len(field.coordinates.horizontal)):
+            names = [x.coordinates.horizontal[role].name for x in (field, *fields)]
+            advice = (
+                ' If the members lack their places, name a file of them as grid="mesh.nc".'
+            )
+            if field.coordinates.is_on_sphere:
+                plain = ("latitude", "longitude")[role]
+                aliases = [*(k for k, v in _ALIASES.items() if v == plain), plain]
+                names, advice = (aliases if " " in names[0] else []) + names + aliases, ""
+            columns, place = self._columns(field, names, advice), np.full(len(rows), np.nan)
             for column in columns:
-                own = numbers_of(column, self.table)[rows]
-                place = np.where(np.isnan(place), own, place)
-            if not is_optional and not np.isfinite(place).all():
-                problem = f"is not a coordinate, which {field.name!r} needs."
-                raise columns[0].fault(rows[np.isfinite(place).argmin()], problem)
-            places[name] = place
+                place = np.where(
+                    np.isnan(place), numbers_of(column, self.table)[rows], place
+                )
+            _require_place(field, columns[0], rows[~np.isfinite(place)])
+            places.append(place)
         return places
 
+    def _entries(self, field: Field, rows: np.ndarray) -> np.ndarray:
+        entry = np.zeros(len(rows), int)
+        for dim, coords in field.entries.items():
+            column, *_ = self._columns(field, list(coords)[::-1])
+            values = next(x for k, x in coords.items() if folded(k) == folded(column.name))
+            is_text = values.dtype.kind not in "fiu"
+            cells = column.cells if is_text else numbers_of(column, self.table)
+            is_same = cells[rows, None].astype(
+                TEXT if is_text else np.float32
+            ) == values.astype(TEXT if is_text else np.float32)
+            _require_place(field, column, rows[~is_same.any(axis=1)])
+            entry = entry * field.sizes[dim] + is_same.argmax(axis=1)
+        return entry
+
+    def _heights(
+        self, field: Field, rows: np.ndarray, fields: list[Field], formulas: list[Formula]
+    ) -> list[tuple[np.ndarray, np.ndarray, Scale, Profile | None]]:
+        """The rows that each column of heights serves: their mask, heights and meaning."""
+        left, found = np.ones(len(rows), bool), list[Any]()
+        if (level := field.coordinates.vertical) is None:
+            return [(left, np.full(len(rows), np.nan), Scale(""), None)]
+        own, usable = scale_of(level), list[Any]()
+        for column, scale, is_axis in self._height_columns([field, *fields]):
+            is_own = folded(column.name) == folded(level.name)
+            # A station's altitude is not the 2 m of a field at screen level.
+            is_alike = scale.kind == own.kind and (is_axis or field.levels == 1)
+            if field.levels == 1 and not (
+                is_own or (is_alike and max(scale.factor, own.factor) < 0)
+            ):
+                continue
+            if is_own or (is_alike and own.kind):
+                usable.append((column, scale, axis_of(field)))
+            elif scale.is_physical and (profile := profile_of(field, scale.kind, formulas)):
+                usable.append((column, scale, profile))
+        for column, scale, profile in usable:
+            height = numbers_of(column, self.table)[rows]
+            if (given := left & np.isfinite(height)).any():
+                found.append((given, height[given], scale, profile))
+                left = left & ~given
+        if left.any() and field.levels == 1:
+            found.append((left, np.full(left.sum(), float(np.ravel(level)[0])), own, None))
+        elif left.any():
+            kinds = {METRES: "'depth' or 'height' in metres", "hPa": "'pressure' in hPa"}
+            others = [x for kind, x in kinds.items() if profile_of(field, kind, formulas)]
+            advice = f" It also takes {', or '.join(others)}." * bool(others)
+            column = (
+                usable[0][0] if usable else self._columns(field, [level.name], advice)[0]
+            )
+            _require_place(field, column, rows[left])
+        return found
+
+    def _height_columns(self, fields: list[Field]) -> list[tuple[Column, Scale, bool]]:
+        """Each with its scale, and whether it is named after an axis. Those come first."""
+        found: dict[str, tuple[Column, Scale, bool]] = {}
+        for level in (x.coordinates.vertical for x in fields):
+            if level is not None and (column := _column(self.table, str(level.name))):
+                found.setdefault(column.name, (column, scale_of(level), True))
+        for column in self.table.columns:
+            if named := _HEIGHT.fullmatch(folded(column.name)):
+                unit = named[2] or ("hPa" if named[1] == "pressure" else "m")
+                found.setdefault(
+                    column.name, (column, scale_in(unit, named[1] == "depth"), False)
+                )
+        return list(found.values())
+
     def frame(self, results: dict[str, np.ndarray], fields: list[Field]) -> Any:
-        """The table as a DataFrame, with these columns in place of any of their names."""
+        """The table as a DataFrame, with the results in place of an earlier analysis's."""
         import pandas
 
-        coords = {folded(name) for field in fields for name in field.grid.coords}
-        read = {"value", "deviation", "correlation", *coords, *_ALIASES, *_ALIASES.values()}
-        columns = {}
+        coords = [
+            y for x in fields for y in (*x.coordinates.horizontal, x.coordinates.vertical)
+        ]
+        read = {"value", "deviation", "correlation", *_ALIASES, *_ALIASES.values()}
+        read |= {folded(x.name) for x in coords if x is not None}
+        names, columns = {folded(x.name) for x in self.table.columns}, dict[str, Any]()
+        earlier = (*results, "jaxsrf_format") if names >= set(results) else ()
         for position, column in enumerate(self.table.columns):
             name, cells = column.name or f"column {position + 1}", column.cells
             if folded(name) in read:
                 cells = numbers_of(column, self.table)
             elif folded(name) == "use":
                 cells = self.use.astype(int)
-            if folded(name) not in (*results, "jaxsrf_format"):
-                name += f" {position + 1}" * (name in columns)
+            if folded(name) not in earlier:
+                name += f" {position + 1}" * (name in (*columns, *results, "jaxsrf_format"))
                 columns[name] = cells.astype(object) if cells.dtype.kind == "T" else cells
         return pandas.DataFrame(columns | results)
 
 
-def _share_heights(*fields: Field) -> bool:
-    units = {x.height_unit for x in fields}
-    return len(units) == 1 and units.isdisjoint((None, "", "1"))
+def _require_place(field: Field, column: Column, lacking: np.ndarray) -> None:
+    if len(lacking):
+        raise column.fault(lacking[0], f"is not a coordinate, which {field.name!r} needs.")
 
 
 def _column(table: Sheet, name: str) -> Column | None:
@@ -144,134 +269,3 @@ def _column(table: Sheet, name: str) -> Column | None:
 def _require(column: Column, is_right: np.ndarray, problem: str) -> None:
     if not is_right.all():
         raise column.fault(int(is_right.argmin()), problem)
-
-
-class Network(NamedTuple):
-    """For each field that is observed: its rows of the table, and their operator.
-
-    `coords` has a row for each observation, which ends with its height or NaN.
-    """
-
-    parts: list[tuple[Field, np.ndarray, Interpolation]]
-    coords: np.ndarray
-    inside: np.ndarray
-
-    @classmethod
-    def of(cls, stations: Stations, fields: list[Field]) -> Self:
-        """Locate every row that has a value."""
-        parts, count = [], len(stations.value)
-        coords = np.full((count, len(fields[0].grid.horizontal) + 1), np.nan)
-        inside = np.zeros(count, bool)
-        for field in fields:
-            named = stations.variable.cells == field.name
-            if not len(rows := np.flatnonzero(named & ~np.isnan(stations.value))):
-                continue
-            if others := field.coordinates.others:
-                raise ValueError(
-                    f"{field.name!r} is observed, but has the dimension {others[0]!r} "
-                    "beside its grid. Keep one entry of that in the members."
-                )
-            places = stations.places(field, rows, fields)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # each row gets its own fate
-                operator = field.grid.at(vector=field.is_vector, **places)
-            parts.append((field, rows, operator))
-            coords[rows], inside[rows] = operator.places, operator.inside
-        return cls(parts, coords, inside)
-
-    def predict(self, slots: list[int], most: int) -> np.ndarray:
-        """`(members, p)` from the scratch files, with NaN off the grid or on its mask."""
-        predicted = np.full((len(slots), len(self.coords)), np.nan)
-        for field, rows, operator in self.parts:
-            nodes, where = np.unique(operator.index, return_inverse=True)
-            for own, slot in zip(predicted, slots, strict=True):
-                values = field.scratch.take(slot, nodes, most).astype(np.float64)
-                own[rows] = interpolated(values[where], operator.weight)
-        return predicted
-
-    def warn_of_constant_nodes(self, slots: list[int], most: int) -> None:
-        """Land that is stored as a number would bias the stations beside it."""
-        for field, _, operator in self.parts:
-            nodes, where = np.unique(operator.index, return_inverse=True)
-            values = np.array([field.scratch.take(slot, nodes, most) for slot in slots])
-            span = np.where(operator.weight != 0, np.ptp(values, axis=0)[where], np.nan)
-            if count := np.sum((span == 0).any(axis=1) & (span > 0).any(axis=1)):
-                warn(
-                    f"{count} observations of {field.name!r} are interpolated from some "
-                    "nodes that are the same in all members. If those are land, mask them "
-                    "with a _FillValue or NaN."
-                )
-
-
-class Assimilated(NamedTuple):
-    """Those that enter the analysis, and which of them holds each row of the table."""
-
-    places: Places
-    predicted: np.ndarray
-    values: np.ndarray
-    R: Any
-    of_row: np.ndarray
-
-
-def superobservations(
-    stations: Stations, rows: np.ndarray, points: np.ndarray, level: np.ndarray, side: float
-) -> np.ndarray:
-    """A label for each of these rows, shared by those of one variable, level and cell."""
-    variable = np.unique(stations.variable.cells[rows], return_inverse=True)[1]
-    alone = np.where(stations.label[rows] >= 0, rows, -1)
-    keys = np.column_stack([variable, alone, level, np.floor(points / side)])
-    _, first, label = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[label]  # in the table's order
-
-
-def assimilated(
-    stations: Stations,
-    network: Network,
-    predicted: np.ndarray,
-    weight: np.ndarray,
-    cell: float | None,
-) -> Assimilated:
-    """The rows with a weight, averaged by their precisions over cells of this size."""
-    rows, domain = np.flatnonzero(weight > 0), network.parts[0][0].grid.domain
-    points = domain.embed(network.coords[rows, :-1], "observations")
-    label = np.arange(len(rows))
-    if cell is not None:
-        level = np.zeros(len(weight), int)
-        for field, own, operator in network.parts:
-            nearest = np.asarray(operator.index)[
-                np.arange(len(own)), abs(operator.weight).argmax(1)
-            ]
-            level[own] = nearest // field.in_columns.shape[-1]
-        label = superobservations(
-            stations, rows, points, level[rows], domain.to_chord(cell)
-        )
-    precision = weight[rows] / stations.deviation[rows] ** 2
-    total = np.bincount(label, precision)
-    share = precision / total[label]
-
-    def averaged(values: np.ndarray) -> np.ndarray:
-        return np.array([np.bincount(label, share * x) for x in values])
-
-    first = rows[np.unique(label, return_index=True)[1]]
-    error = _covariance(1 / total, stations.label[first], stations.correlation[first])
-    values, heights = averaged(np.stack([stations.value, network.coords[:, -1]])[:, rows])
-    of_row = np.full(len(weight), -1)
-    of_row[rows] = label
-    places = Places(averaged(points.T).T, heights)
-    return Assimilated(places, averaged(predicted[:, rows]), values, error, of_row)
-
-
-def _covariance(variances: np.ndarray, label: np.ndarray, correlation: np.ndarray) -> Any:
-    """Each error has a part that its group shares, with `correlation` of its variance."""
-    index: Any = members_of(label)
-    if index.shape[1] == 1:
-        return variances
-    if index.size * index.shape[1] > _MOST_CORRELATIONS:
-        raise ValueError(
-            f"The observations have {len(index):,} groups of up to {index.shape[1]:,} "
-            f"rows, but groups × rows² may be at most {_MOST_CORRELATIONS:,}. Split the "
-            f"largest."
-        )
-    root = np.sqrt(correlation)[index]
-    matrices = np.where(np.eye(index.shape[1]), 1, root[:, :, None] * root[:, None, :])
-    return BlockCovariance(variances, matrices, label)
