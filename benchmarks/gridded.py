@@ -5,6 +5,7 @@ Run as `python -m benchmarks.gridded`. The large case writes 4 GB three times ov
 """
 
 import argparse
+import itertools
 import json
 import os
 import signal
@@ -123,8 +124,57 @@ def large(folder):
     return is_whole and growth <= MOST_GROWTH and found[1]["gigabytes"] <= MOST_GIGABYTES
 
 
+def write_mesh_case(folder, cells):
+    """Ten members on an even global mesh, with a station for every 160 cells."""
+    rng, i = np.random.default_rng(0), np.arange(cells) + 0.5
+    places = {
+        "latCell": np.arcsin(1 - 2 * i / cells),
+        "lonCell": i * 2.39996323 % (2 * np.pi),
+    }
+    paths = [folder / f"m{k}.nc" for k in range(10)]
+    for path in paths:
+        fields = places | {"ps": rng.normal(size=cells)}
+        xr.Dataset({k: ("nCells", x) for k, x in fields.items()}).to_netcdf(path)
+    z, lon = rng.uniform([-1, 0], [1, 360], (cells // 160, 2)).T
+    table = {"variable": "ps", "lat": np.degrees(np.arcsin(z)), "lon": lon}
+    pd.DataFrame(table).assign(value=0.5, deviation=1.0).to_csv(
+        folder / "s.csv", index=False
+    )
+    return paths, folder / "s.csv", "--half-width", str(2000 * (16_000 / cells) ** 0.5)
+
+
+def write_compressed_case(folder, members):
+    """All the members in one compressed file, in the library's own chunks."""
+    axes = {"lat": np.linspace(-20, 20, 200), "lon": np.linspace(0, 40, 200)}
+    values = np.random.default_rng(0).normal(size=(members, 200, 200)).astype(np.float32)
+    ensemble = xr.Dataset({"sst": (("member", *axes), values)}, axes)
+    ensemble.to_netcdf(folder / "all.nc", encoding={"sst": {"zlib": True}})
+    (folder / "s.csv").write_text("variable,lat,lon,value,deviation\nsst,1,3,1,0.3")
+    return [folder / "all.nc"], folder / "s.csv"
+
+
+def is_linear(folder, write, sizes, unit):
+    """Whether each tenfold size takes at most twelve times the time and the memory."""
+    found = []
+    for size in sizes:
+        (own := folder / str(size)).mkdir()
+        found.append(run(*write(own, size)))
+        print(
+            "{:,} {}: {seconds:.1f} s, {gigabytes:.2f} GB".format(size, unit, **found[-1])
+        )
+    pairs = itertools.product(itertools.pairwise(found), ("seconds", "gigabytes"))
+    return all(b[key] <= MOST_GROWTH * a[key] for (a, b), key in pairs)
+
+
 def main():
-    cases = {"sea-surface": sea_surface, "large": large}
+    cases = {
+        "sea-surface": sea_surface,
+        "large": large,
+        "mesh": lambda x: is_linear(
+            x, write_mesh_case, (16_000, 160_000, 1_600_000), "cells"
+        ),
+        "compressed": lambda x: is_linear(x, write_compressed_case, (40, 400), "members"),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
     parser.add_argument("--folder", help="where to write; by default a temporary folder")

@@ -1,7 +1,7 @@
 """Cycle Veros, an ocean model, through its own restart files with `jaxsrf analyse`.
 
 A twin experiment in the channel and basin of its `acc_basic` set-up. One run is the truth,
-and floats measure its temperature down to 500 m. One ensemble assimilates them, and another
+and floats measure its temperature down to 1,000 m. One ensemble assimilates them, and another
 runs free. Run it as
 
     pip install ".[cli,hdf5]" veros
@@ -15,7 +15,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-os.environ["VEROS_LOGLEVEL"] = "error"
+os.environ.update(VEROS_LOGLEVEL="error", VEROS_HDF5_GZIP_COMPRESSION="0")
 
 import h5py
 import numpy as np
@@ -26,7 +26,7 @@ from veros import veros_routine
 from veros.restart import read_restart, write_restart
 from veros.setups.acc_basic import ACCBasicSetup
 
-STEPS, FLOATS, DEVIATION = 6, 60, 0.05  # steps of half a day in a cycle; degrees
+STEPS, FLOATS, DEVIATION = 4, 60, 0.05  # steps of half a day in a cycle; degrees
 INSIDE = np.s_[2:-2, 2:-2]  # a restart has two more cells at each edge
 
 
@@ -82,7 +82,7 @@ def anomaly(rng, shape):
     """A smooth random field of 1 degree, which wraps round the channel."""
     inner = shape[0] - 4, *shape[1:]
     noise = gaussian_filter(
-        rng.normal(size=inner), (3, 3, 3), mode=("wrap", "reflect", "reflect")
+        rng.normal(size=inner), (3, 3, 5), mode=("wrap", "reflect", "reflect")
     )
     return np.pad(noise / noise.std(), [(2, 2), (0, 0), (0, 0)], "wrap")
 
@@ -91,7 +91,7 @@ def measure(rng, truth, grid, sea, table):
     """Write the floats' table, and return which cells they measured."""
     (values, step), seen = temperature(truth), np.zeros(sea.shape, bool)
     x, y = rng.permutation(np.argwhere(sea[..., -1]))[:FLOATS].T
-    seen[x, y] = grid.z.values > -500
+    seen[x, y] = grid.z.values > -1000
     i, j, k = np.nonzero(seen & sea)
     rows = {"lon": grid.lon[i], "lat": grid.lat[j], "depth": -grid.z[k], "step": step}
     rows |= {"value": values[i, j, k] + DEVIATION * rng.normal(size=len(i))}
@@ -107,7 +107,7 @@ def main(folder, members, cycles):
     grid, sea = ocean.grid(), np.zeros(ocean.fields.maskT.shape, bool)
     sea[INSIDE] = ocean.fields.maskT[INSIDE]
     grid.to_netcdf(folder / "grid.nc")
-    ocean.run(None, folder / "start.h5", 60)
+    ocean.run(None, folder / "start.h5", 30)
     truth, free, last = folder / "truth.h5", folder / "free", folder / "free"
     for path in truth, *(free / name for name in names):
         ocean.run(folder / "start.h5", path, STEPS, anomaly(rng, sea.shape))
@@ -142,6 +142,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--members", type=int, default=12)
     parser.add_argument("--cycles", type=int, default=10)
+    parser.add_argument("--folder", help="one that exists, in which to keep the files")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        main(Path(folder), options.members, options.cycles)
+        main(Path(options.folder or folder), options.members, options.cycles)

@@ -124,8 +124,8 @@ def test_what_differs_is_analysed_or_refused_and_the_rest_is_accounted_for():
     members = xr.Dataset({"t": NOISE + FLAT, "floor": FLAT, "seed": ("member", [1, 2, 3])})
     result = analysed(members, lat=41.0, lon=1.0)
     assert result.skipped == {
-        "floor": "is the same in all members",
-        "seed": "is a counter or a label",
+        "floor": "the same in all members",
+        "seed": "a counter or a label",
     }
     assert "t: 3 × 4 nodes at lat and lon" in result.account
     for lost in (

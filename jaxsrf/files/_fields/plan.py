@@ -19,7 +19,7 @@ from .sources import Address
 from .stations import Sighting, Stations
 from .times import USUAL_WINDOW, Moment, off_time
 
-_SAME = "is the same in all members"
+_SAME = "the same in all members"
 
 
 class Wishes(NamedTuple):
@@ -114,7 +114,7 @@ def _chosen(
     )
     unwanted = catalogue.named(wishes.skip, "skip") if wishes.skip else []
     wanted = [x for x in named or catalogue.addresses if x not in unwanted]
-    skipped = {x.name: "was not asked for" for x in catalogue.addresses if x not in wanted}
+    skipped = {x.name: "not asked for" for x in catalogue.addresses if x not in wanted}
     flaws = {x: flaw for x in wanted if not named and (flaw := catalogue.why_not_field(x))}
     if not (fields := [catalogue.field(x) for x in wanted if x not in flaws]):
         raise ValueError(f"skip is {wishes.skip!r}, which leaves no variable to analyse.")
@@ -151,7 +151,7 @@ def _passed_over(roll: Roll, others: dict[Address, tuple[str, bool]]) -> dict[st
             f"Some variables differ between the members, but cannot be analysed: {listed}. "
             f'{advice} them as they are with skip="{",".join(lost)}".'
         )
-    return {x.name: "is a counter or a label" if roll.differs(x) else _SAME for x in others}
+    return {x.name: "a counter or a label" if roll.differs(x) else _SAME for x in others}
 
 
 def account_of(plan: Plan, members: int, half_width: float | None) -> str:
@@ -161,7 +161,7 @@ def account_of(plan: Plan, members: int, half_width: float | None) -> str:
     for field in plan.varying:
         lines[_whereabouts(field, plan)][field.name] = None
     for name, reason in plan.skipped.items():
-        lines[f"skipped, as it {reason}"][name] = None
+        lines[f"skipped ({reason})"][name] = None
     reach = "The analysis is global."
     if half_width is not None:
         first = plan.fields[0]
@@ -194,7 +194,7 @@ def _whereabouts(field: Field, plan: Plan) -> str:
         level = field.coordinates.vertical
         kind = f"levels ({scale_of(level)})" if scale_of(level).kind else "levels"
         kind = kind if has_heights(field) else "layers"
-        text += f"; {field.levels} {kind} along {field.level_dim}"
+        text += f"; {field.levels} {kind} along {level.name}"
         own = [x.profile for x in plan.sightings if x.field is field]
         own += [plan.vertical.profiles.get(field.address)] if plan.vertical else []
         terms = dict.fromkeys(
