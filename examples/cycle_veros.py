@@ -1,8 +1,9 @@
 """Cycle Veros, an ocean model, through its own restart files with `jaxsrf analyse`.
 
 A twin experiment in the channel and basin of its `acc_basic` set-up. One run is the truth,
-and floats measure its temperature down to 1,000 m. One ensemble assimilates them, and another
-runs free. Run it as
+and floats measure its temperature down to 1,000 m. One ensemble assimilates them, and
+another runs free. The currents are left to adjust by themselves, since a local analysis of
+them would not conserve the volume under the rigid lid. Run it as
 
     pip install ".[cli,hdf5]" veros
     python examples/cycle_veros.py
@@ -26,7 +27,7 @@ from veros import veros_routine
 from veros.restart import read_restart, write_restart
 from veros.setups.acc_basic import ACCBasicSetup
 
-STEPS, FLOATS, DEVIATION = 4, 60, 0.05  # steps of half a day in a cycle; degrees
+STEPS, FLOATS, DEVIATION = 4, 60, 0.2  # steps of half a day in a cycle; degrees
 INSIDE = np.s_[2:-2, 2:-2]  # a restart has two more cells at each edge
 
 
@@ -123,8 +124,8 @@ def main(folder, members, cycles):
         unseen &= ~measure(rng, truth, grid, sea, folder / "floats.csv")
         command = (
             "analyse --grid grid.nc --observations floats.csv --half-width 700 "
-            "--vertical-half-width 1000m --rtps 0.5 --clip core/tke=0, "
-            "--skip psi,dpsi,dpsin --output analysed"
+            "--vertical-half-width 1000m --rtps 0.9 "
+            "--variables temp,rho,Nsqr --output analysed"
         )
         forecasts = [f"forecast/{name}" for name in names]
         subprocess.run(

@@ -82,6 +82,11 @@ class Coordinates(NamedTuple):
     ) -> dict[str, Any]:
         """Those of the `Grid` of a field with its dimensions in this order."""
         values = {x.name: self.values_of(x, dims) for x in self.horizontal}
+        if self.is_on_sphere and self.is_listed:
+            # NEMO writes 0 or -1 for the places of the blocks of land that it leaves out.
+            lat, lon = values.values()
+            if (blank := (lat == lon) & np.isin(lat, (0, -1))).sum() > 3:
+                values = {name: np.where(blank, np.nan, x) for name, x in values.items()}
         both = self.horizontal + ([] if self.vertical is None else [self.vertical])
         both.sort(key=lambda x: min(map(dims.index, x.dims), default=0))
         return {str(x.name): values.get(x.name, np.asarray(x)) for x in both} | {

@@ -91,14 +91,17 @@ def test_the_faces_of_a_ugrid_mesh_lie_amid_their_nodes():
     assert background(members, lat=41.5, lon=0.2) == pytest.approx(12.2, abs=0.01)
 
 
-def test_places_may_be_missing_on_land():
-    lat, lon = np.where(LON + LAT < 52, np.nan, [LAT, LON])
+@pytest.mark.parametrize("blank", [np.nan, -1])
+def test_places_may_be_missing_on_land(blank):
+    lat, lon = np.where(LON + LAT < 53, blank, [LAT, LON])
     members = xr.Dataset(
         {"t": NOISE + xr.DataArray(lon, dims=("j", "i"))},
         {"lat": (("j", "i"), lat), "lon": (("j", "i"), lon)},
     )
     result = analysed(members, {"half_width": 300.0}, lat=LAT[3, 4], lon=LON[3, 4])
     assert shift(result, members, "t")[3, 4] == pytest.approx(0.5)
+    with pytest.warns(UserWarning, match="1 outside"):
+        analysed(members, lat=38.0, lon=11.0, value=1.0)
 
 
 def test_tiles_in_several_files_are_one_field(tmp_path):
@@ -227,7 +230,59 @@ def mom6():
     return xr.Dataset(terms), "depth", 200.0, depth
 
 
-@pytest.mark.parametrize("model", [wrf, roms, cam, mom6])
+def mom6_by_mass():
+    members, *rest = mom6()
+    return members.assign(
+        h=(1035 * members.h).assign_attrs(members.h.attrs, units="kg m-2")
+    ), *rest
+
+
+def fvcom():
+    h, sigma = (
+        100 + 50 * BOX.lon + FLAT,
+        xr.DataArray(np.arange(-0.05, -1, -0.1), dims="siglay"),
+    )
+    formula = {"standard_name": "ocean_sigma/general_coordinate"}
+    table = (sigma + FLAT).assign_attrs(
+        formula, formula_terms="sigma: siglay eta: zeta depth: h"
+    )
+    members = xr.Dataset({"h": h, "zeta": FLAT, "t": NOISE - sigma * h / 100})
+    return members.assign_coords(siglay=table.variable), "depth", 60.0, -sigma * h
+
+
+def test_a_nominal_pressure_is_no_true_one():
+    with pytest.raises(ValueError, match="nothing that gives the heights or pressures"):
+        analysed(cam()[0].drop_vars("PS"), lat=41.0, lon=2.0, pressure=600.0, value=6.0)
+
+
+def test_a_field_at_one_level_takes_no_row_from_another():
+    upper = xr.Dataset(
+        {"t": NOISE + FLAT}, {"plev": ((), 5e4, {"units": "Pa", "axis": "Z"})}
+    )
+    for members, height in (
+        (upper, {"pressure": 850}),
+        (upper.drop_vars("plev").rename(t="tos"), {"depth": 99}),
+    ):
+        with pytest.warns(UserWarning, match="1 outside"):
+            analysed(
+                members,
+                variable=next(iter(members)),
+                lat=41.0,
+                lon=1.0,
+                value=1.0,
+                **height,
+            )
+
+
+def test_a_cell_that_dries_in_one_member_leaves_the_land_as_land():
+    members = xr.Dataset({"salt": (NOISE + 35 + FLAT).where(BOX.lon < 2, 0)})
+    members.salt[0, 0, 0] = 0
+    result = analysed(members, variable="salt", lat=41.0, lon=1.4)
+    assert result.observations.background[0] == pytest.approx(35)
+    assert "Where salt is 0, that is land" in result.account
+
+
+@pytest.mark.parametrize("model", [wrf, roms, cam, mom6, mom6_by_mass, fvcom])
 def test_a_true_height_is_placed_and_localized_among_levels_that_follow_the_terrain(model):
     members, column, height, true = model()
     place = {"lat": 41.0, "lon": 2.0, column: height}

@@ -247,3 +247,31 @@ def test_darts_sequence_is_read_with_its_flags(tmp_path):
     path.write_text(SEQUENCE[:-15])
     with pytest.raises(ValueError, match="is cut short"):
         srf.analyse_fields(SEA, path)
+
+
+def test_a_unit_is_converted_or_refused_and_a_flags_bits_are_heeded(tmp_path):
+    bits = {"flag_masks": [1, 2], "flag_meanings": "sensor_failure out_of_range"}
+    points = xr.Dataset(
+        {
+            "temp": ("obs", [59.0, 59], {"units": "degF", "ancillary_variables": "qc"}),
+            "qc": ("obs", [0, 2], bits),
+        },
+        {
+            k: ("obs", [20.0, 20], {"units": "m"} if k == "depth" else {})
+            for k in ("lat", "lon", "depth")
+        },
+    )
+    rows = rows_from(points, tmp_path, deviations={"temp": 0.9})
+    assert rows.fate.tolist() == ["assimilated", "flagged"]
+    assert (rows.value[0], rows.deviation[0]) == pytest.approx((15, 0.5))
+    points.temp.attrs["units"] = "Rankine"
+    with pytest.raises(ValueError, match="cannot be converted to the degC"):
+        rows_from(points, tmp_path, deviations={"temp": 0.9})
+
+
+def test_a_sounding_is_not_taken_for_a_field_at_the_surface(tmp_path):
+    aloft = SEQUENCE.replace("FLOAT_T", "RADIOSONDE_T").replace("20.0 3", "50000.0 2")
+    (path := tmp_path / "obs_seq.out").write_text(aloft)
+    air = SEA[["ssh"]].assign(ssh=SEA.ssh.assign_attrs(standard_name="air_temperature"))
+    with pytest.warns(UserWarning, match="1 outside"):
+        srf.analyse_fields(air, path)

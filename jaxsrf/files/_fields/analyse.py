@@ -33,7 +33,6 @@ from .field import Field
 from .layers import layers_of, split_unit
 from .matching import paths_among, read_all
 from .members import Roll
-from .network import Network
 from .outputs import TABLE, check_replaceable, destinations, files_of, publish, work_folder
 from .plan import Plan, Wishes, account_of, make_plan
 from .sources import Member, files_in, list_members
@@ -211,15 +210,9 @@ def analyse_fields(
     most, now = as_count(chunk_size, "chunk_size"), as_moment(time)
     folder, kept_at = (None if x is None else as_path(x) for x in (output, state))
     wishes = Wishes(
-        variables,
-        skip,
-        domain,
-        vertical_half_width,
-        window,
-        observed,
-        deviations,
-        grid is not None,
-    )
+        variables, skip, domain, vertical_half_width, window, observed, deviations,
+        has_grid=grid is not None,
+    )  # fmt: skip
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(ONE_THREAD)
@@ -232,10 +225,8 @@ def analyse_fields(
             stack.enter_context(only_writer(kept_at))
         if grid is not None and not is_instance(grid, "xarray", "Dataset"):
             grid = stack.enter_context(open_netcdf(as_path(grid)))
-        roll, steps = (
-            Roll(everyone, skip_damaged, now, grid),
-            _Steps(progress, 3 * len(everyone)),
-        )
+        roll = Roll(everyone, skip_damaged, now, grid)
+        steps = _Steps(progress, 3 * len(everyone))
         plan = make_plan(roll, tables, wishes, work, most, steps.tick)
         account = account_of(plan, len(roll.members), half_width)
         if explain is not None:
@@ -286,15 +277,6 @@ def _analysed(
     """Analyse the scratch files. Returns columns of results, and what saves the state."""
     names = list(dict.fromkeys(x.name for x in plan.fields))
     limits = _limits(bounds, names)
-    network = Network.of(
-        plan.sightings,
-        len(plan.stations.value),
-        plan.fields[0],
-        plan.vertical,
-        roll.slots,
-        most,
-    )
-    network.find_land(roll.slots, limits, most)
     for field in plan.varying:
         if np.isfinite(declared := roll.shared_range(field.address)).any():
             low, high = np.clip(limits.get(field.name, (-np.inf, np.inf)), *declared)
@@ -314,7 +296,7 @@ def _analysed(
     passes = (1 + method.inflates_first) * len(chunks.chunks())
     steps.total = steps.done + passes + len(roll.members)
     results, by_station = assimilate(
-        method, chunks, plan.stations, network, (positions, carries.load()), steps.tick
+        method, chunks, plan.stations, plan.network, (positions, carries.load()), steps.tick
     )
     if "assimilated" not in (fate := results["fate"]):
         fates = ", ".join(f"{n} {name}" for name, n in Counter(fate.tolist()).items())

@@ -343,21 +343,21 @@ def assimilate(
     reached = take_step(prior, weight, True)
     analysis = network.predict(plan.members)
     fates = {
-        "missing": np.isnan(stations.value),
-        **{x: stations.excluded == x for x in np.unique(stations.excluded).tolist() if x},
         "outside": ~network.inside,
         "masked": ~found,
         "withheld": ~stations.use,
         "rejected": weight == 0,
         "out of reach": ~reached,
     }
+    fate = np.select(list(fates.values()), list(fates), "assimilated")
+    fate = np.where(stations.excluded == "", fate, stations.excluded.astype("U16"))
     return {
         "background": background.mean(axis=0),
         "background_spread": background.std(axis=0, ddof=1),
         "analysis": analysis.mean(axis=0),
         "analysis_spread": analysis.std(axis=0, ddof=1),
         "weight": weight * reached,
-        "fate": np.select(list(fates.values()), list(fates), "assimilated"),
+        "fate": np.where(np.isnan(stations.value), "missing", fate),
     }, by_station
 
 

@@ -23,7 +23,8 @@ _VECTOR = re.compile(
     r"^[uv](a|as|o|el|vel|wnd|10m?)? "
     r"|eastward|northward|zonal|meridional|\b[uv].(comp|wind)"
 )
-NO_PLACES, NO_FLOATS = "has no known places", "is not of floats"
+_WATER = re.compile(r"temp|sal[ti]|^(ss[ts]|[ts](os|oce|n|o)|thetao|s) ")
+NO_PLACES, NO_FLOATS, MASK = "has no known places", "is not of floats", "is a mask"
 
 
 class Field(NamedTuple):
@@ -63,6 +64,11 @@ class Field(NamedTuple):
     def is_vector(self) -> bool:
         """Whether it is a component that changes sign across a pole."""
         return bool(_VECTOR.search(self.described))
+
+    @property
+    def is_water(self) -> bool:
+        """Whether it is a temperature or a salinity."""
+        return bool(_WATER.search(self.described))
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -160,7 +166,9 @@ class Catalogue:
         """What keeps a variable from being analysed, if anything."""
         if self._kind(address) != self._fullest:
             return NO_PLACES
-        return None if holds_floats(self.variable(address)) else NO_FLOATS
+        if not holds_floats(self.variable(address)):
+            return NO_FLOATS
+        return MASK if "mask" in address.key.lower() else None
 
     def full_name(self, name: str) -> str:
         """A variable in a group may go by its own name, if no other has that."""
@@ -197,7 +205,7 @@ class Catalogue:
                 f"{address.name!r} is stored as {stored_dtype(variable)}, but only floats "
                 "and packed numbers can be analysed."
             )
-        if reason or (found := self._coordinates[address]) is None:
+        if reason == NO_PLACES or (found := self._coordinates[address]) is None:
             raise ValueError(
                 f"{address.name!r} has the dimensions {variable.dims}, and no known "
                 'places. Name a file that has them as grid="mesh.nc".'

@@ -16,6 +16,7 @@ from .._packing import valid_values
 from .._series import texts_of
 from .heights import METRES, scale_of
 from .times import labels_of
+from .units import unit_named
 
 DEPTH, HEIGHT, PRESSURE = "depth (m)", "height (m)", "pressure (hPa)"
 #: Mostly what a model's cell cannot represent, since the instruments are far better.
@@ -23,6 +24,7 @@ _ARGO = {"TEMP": 0.5, "PSAL": 0.1}
 _GOOD_VALUES, _GOOD_PLACES = ["1", "2"], ["1", "2", "5", "8"]
 _GOOD_FLAG = re.compile(r"(probably_)?(good|pass|correct|ok)")
 _DART_MISSING, _DART_WORST_FLAG = -888888, 3
+_DART_SURFACE = re.compile(r"SFC|SURFACE|_METER_|METAR")
 #: The standard name and unit of DART's types, by how their names end.
 _DART_TYPES = {
     r"(SFC|SURFACE)_PRESSURE": ("surface_air_pressure", "Pa"),
@@ -32,9 +34,9 @@ _DART_TYPES = {
     ),
     r"SALINITY": ("sea_water_salinity", "kg/kg"),
     r"TEMPERATURE": ("air_temperature", "K"),
-    r"U_WIND_COMPONENT": ("eastward_wind", ""),
-    r"V_WIND_COMPONENT": ("northward_wind", ""),
-    r"SPECIFIC_HUMIDITY": ("specific_humidity", ""),
+    r"U_WIND_COMPONENT": ("eastward_wind", "m/s"),
+    r"V_WIND_COMPONENT": ("northward_wind", "m/s"),
+    r"SPECIFIC_HUMIDITY": ("specific_humidity", "kg/kg"),
 }
 
 
@@ -114,7 +116,12 @@ def read_argo(dataset: Any) -> list[Any]:
             chosen(name, _valid),
             _among(chosen(name, _texts, "_QC"), _GOOD_VALUES),
         )
-        columns = {"value": value, "deviation": _ARGO[name], "is_good": is_placed & is_good}
+        columns = {
+            "value": value,
+            "deviation": _ARGO[name],
+            "is_good": is_placed & is_good,
+            "is_aloft": False,
+        }
         found.append(_rows(_described(name, own[name]) | shared | columns, value.notnull()))
     return found
 
@@ -161,25 +168,28 @@ def read_features(dataset: Any, source: str) -> list[Any]:
         check_size(source, x.size, len(shared))
         columns = {k: own for k, own in shared.items() if set(own.dims) <= set(x.dims)}
         columns |= {"value": _valid(x), "deviation": np.nan, "is_good": True}
-        for aid in (
-            dataset[k].variable
-            for k in attribute(x, "ancillary_variables").split()
-            if k in dataset
-        ):
+        columns["is_aloft"] = PRESSURE in columns
+        for key in attribute(x, "ancillary_variables").split():
+            if (aid := dataset.variables.get(key)) is None:
+                continue
             if attribute(aid, "standard_name").endswith("standard_error"):
-                columns["deviation"] = _valid(aid)
-            elif "flag_values" in aid.attrs:
-                flags = zip(
-                    np.ravel(aid.attrs["flag_values"]),
-                    attribute(aid, "flag_meanings").lower().split(),
-                    strict=False,
-                )
-                good = [flag for flag, word in flags if _GOOD_FLAG.match(word)]
-                columns["is_good"] = (
-                    columns["is_good"] & _among(aid, good) if good else columns["is_good"]
-                )
+                own, wanted = (unit_named(attribute(y, "units")) for y in (aid, x))
+                factor = own.size / wanted.size if own.kind == wanted.kind else 1
+                columns["deviation"] = _valid(aid) * factor
+            columns["is_good"] = columns["is_good"] & _is_good(aid)
         found.append(_rows(_described(name, x) | columns, columns["value"].notnull()))
     return found
+
+
+def _is_good(flags: Any) -> Any:
+    """By CF's meanings of the flags' values or bits."""
+    words = attribute(flags, "flag_meanings").lower().split()
+    codes = np.ravel(flags.attrs.get("flag_masks", flags.attrs.get("flag_values", [])))
+    good = [code for code, x in zip(codes, words, strict=False) if _GOOD_FLAG.match(x)]
+    if "flag_masks" not in flags.attrs:
+        return _among(flags, good) if good else True
+    bad = sum({int(code) for code in codes if code not in good})
+    return flags.to_base_variable().fillna(bad).astype(int) & bad == 0
 
 
 def _unragged(dataset: Any) -> Any:
@@ -265,11 +275,16 @@ def _sequence_row(
         raise ValueError(f"its places are {form}, and only loc3d is read")
     lon, lat, level, measure = map(float, place.split())
     row |= {"lat": np.degrees(lat).clip(-90, 90), "lon": np.degrees(lon)}
+    if meaning == "sea_water_salinity" and numbers[measured] > 1:
+        row["units"] = "psu"
+    if _DART_SURFACE.search(name):
+        measure = -1
     if measure == 2:
         row[PRESSURE] = level / 100
     elif measure == 3:
         row |= {DEPTH: abs(level)} if meaning.startswith("sea_") else {HEIGHT: level}
     return row | {
+        "is_aloft": measure > 0 and not meaning.startswith("sea_"),
         "value": np.nan if numbers[measured] == _DART_MISSING else numbers[measured],
         "deviation": max(float(lines[-1]), 0) ** 0.5,
         "is_good": max(numbers[copies:], default=0) <= _DART_WORST_FLAG,

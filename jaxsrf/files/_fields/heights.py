@@ -11,16 +11,11 @@ from ..._base.inputs import import_extra
 from ..._observations.conventions import attribute
 from .field import Catalogue, Field
 from .places import between
+from .units import unit_named
 
 METRES, HECTOPASCALS = "m", "hPa"
 _GRAVITY = 9.80665
-_UNITS = {
-    r"m|met(er|re)s?|gpm": (METRES, 1.0),
-    r"km|kilomet(er|re)s?": (METRES, 1e3),
-    r"cm|centimet(er|re)s?": (METRES, 0.01),
-    r"hpa|mb|mbar|millibars?|hectopascals?": (HECTOPASCALS, 1.0),
-    r"pa|pascals?": (HECTOPASCALS, 0.01),
-}
+_DENSITY = 1035.0  # of the sea, for layers whose thickness is a mass
 _NO_HEIGHTS = re.compile(r"soil|snow|grnd|(^|[\W_]|n)cat|tile|pft|band|species|class")
 SURFACE_LAYER = 10.0  # metres
 #: Variables that hold the height or the pressure of each cell, by standard or usual name.
@@ -35,6 +30,8 @@ _SUMS = {
     ("P", "PB"): (HECTOPASCALS, 0.01),
     ("pressure_p", "pressure_base"): (HECTOPASCALS, 0.01),
 }
+_HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
+_OTHER_NAMES = {"ocean_sigma/general_coordinate": "ocean_sigma_coordinate"}  # of FVCOM
 #: cf_xarray names its result after these, and raises without them.
 _TERMS = {
     "eta": "sea_surface_height_above_geoid",
@@ -63,16 +60,22 @@ class Scale(NamedTuple):
 
 def scale_in(unit: str, is_down: bool = False) -> Scale:
     """That of a unit's name."""
-    for pattern, (kind, factor) in _UNITS.items():
-        if re.fullmatch(pattern, unit.strip().lower()):
-            return Scale(kind, -factor if is_down and kind == METRES else factor)
-    return Scale("" if unit == "1" else unit)
+    kind, size, _ = unit_named(unit)
+    if kind == "Pa":
+        return Scale(HECTOPASCALS, size / 100)
+    return (
+        Scale(METRES, -size if is_down else size)
+        if kind == METRES
+        else Scale("" if kind == "1" else unit)
+    )
 
 
 def scale_of(coordinate: Any) -> Scale:
     """That of a vertical coordinate."""
     names = f"{coordinate.name} {attribute(coordinate, 'standard_name')}".lower()
     direction = attribute(coordinate, "positive").lower()
+    if coordinate.name == "nav_lev" and not attribute(coordinate, "units"):  # of NEMO
+        return Scale(METRES, -1.0)
     is_depth = "depth" in names and np.nanmax(coordinate.values) > 0
     return scale_in(
         attribute(coordinate, "units"), direction == "down" or (is_depth and not direction)
@@ -195,8 +198,16 @@ def _recipes(dataset: Any) -> Iterator[tuple[Scale, dict[str, str], Any]]:
                 "depth": "h",
                 "depth_c": "hc",
             }
+        elif name == "hyam" and not attribute(dataset[x.dims[0]], "formula_terms"):
+            meaning = _HYBRID  # as CAM has it, or else as CDO does
+            terms = {"a": name, "b": "hybm", "p0": "P0", "ps": "PS"}
+            terms = terms if "P0" in dataset else {"ap": name, "b": "hybm", "ps": "aps"}
+        meaning = _OTHER_NAMES.get(meaning, meaning)
         if meaning in forms and terms:
-            terms = {term.lower(): own for term, own in terms.items()}
+            terms = {
+                k.lower(): name if f"{own} values" == name else own
+                for k, own in terms.items()
+            }
             pressure = dataset.variables.get(terms.get("ps", terms.get("p0")))
             unit = "m" if pressure is None else attribute(pressure, "units") or "Pa"
             yield (
@@ -208,7 +219,7 @@ def _recipes(dataset: Any) -> Iterator[tuple[Scale, dict[str, str], Any]]:
             name == "h" and "thick" in attribute(x, "long_name").lower()
         ):
             yield (
-                Scale(METRES),
+                Scale(METRES, 1 / _DENSITY if "kg" in unit else 1),
                 {"h": name},
                 lambda own: own["h"] / 2 - own["h"].cumsum(own["h"].dims[0]),
             )
@@ -262,6 +273,12 @@ def _term(catalogue: Catalogue, number: int, name: str) -> Any:
         return None if field.coordinates.others else field
     own = catalogue.variable(address).squeeze()
     return type(own)(own.values, dims=own.dims) if own.ndim < 2 else None
+
+
+def is_nominal(level: Any) -> bool:
+    """Whether an axis only labels levels that follow the terrain."""
+    words = " ".join(attribute(level, x) for x in ("standard_name", "long_name")).lower()
+    return bool(attribute(level, "formula_terms") or re.search("hybrid|sigma", words))
 
 
 def profile_of(field: Field, kind: str, formulas: list[Formula]) -> Profile | None:

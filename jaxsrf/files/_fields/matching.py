@@ -18,7 +18,8 @@ from .._series import texts_of
 from . import formats
 from .field import Catalogue, Field
 from .formats import DEPTH, HEIGHT, PRESSURE
-from .heights import SURFACE_LAYER
+from .heights import HECTOPASCALS, SURFACE_LAYER, scale_of
+from .units import unit_named
 
 #: The standard names that serve for a quantity, and models' usual names for it.
 _SYNONYMS = {
@@ -26,20 +27,7 @@ _SYNONYMS = {
     r"sea_water_(practical_)?salinity": r"salt|soce|so|vosaline|sn|s|salinity",
     r"surface_air_pressure": r"ps|psfc|sp|surface_pressure|pres_sfc",
 }
-#: Each unit's kind, size and zero.
-_UNITS = {
-    r"k|kelvin|deg(rees?)?[ _]?k(elvin)?": ("temperature", 1.0, 0.0),
-    r"°?c|(deg(rees?)?[ _]?)?c(elsius)?": ("temperature", 1.0, 273.15),
-    r"pa": ("pressure", 1.0, 0.0),
-    r"hpa|mb|mbar|millibars?": ("pressure", 100.0, 0.0),
-    r"m|met(er|re)s?": ("length", 1.0, 0.0),
-    r"cm": ("length", 0.01, 0.0),
-    r"m/s|m s(\*\*|\^)?-1": ("speed", 1.0, 0.0),
-    r"cm/s|cm s-1": ("speed", 0.01, 0.0),
-    r"kg/kg|kg kg-1": ("share", 1.0, 0.0),
-    r"g/kg|g kg-1|psu|pss(-78)?|ppt|1e-3|0\.001": ("share", 1e-3, 0.0),
-}
-_MEANINGS = "standard_name", "units", "is_good"
+_MEANINGS = "standard_name", "units", "is_aloft", "is_good"
 
 
 def paths_among(sources: Any) -> list[Path]:
@@ -115,10 +103,10 @@ def one_table(
     ]
     fates: list[np.ndarray] = [np.full(len(x), "", TEXT) for x in frames]
     notes, matched = [], []
-    for (name, meaning, unit), rows in (
-        whole.groupby(["observed", *_MEANINGS[:2]], sort=False) if own else ()
+    for (name, meaning, unit, is_aloft), rows in (
+        whole.groupby(["observed", *_MEANINGS[:3]], sort=False) if own else ()
     ):
-        field = _counterpart(catalogue, name, meaning, (observed or {}).get(name))
+        field = _counterpart(catalogue, name, meaning, is_aloft, (observed or {}).get(name))
         if name in (deviations or {}):
             rows = rows.assign(deviation=deviations[name])
         fate: np.ndarray = np.full(len(rows), "unmatched", TEXT)
@@ -154,13 +142,20 @@ def _cells(column: Column, table: Sheet) -> np.ndarray:
     return column.cells.astype(object)
 
 
-def _counterpart(catalogue: Catalogue, name: str, meaning: str, given: Any) -> Field | None:
+def _counterpart(
+    catalogue: Catalogue, name: str, meaning: str, is_aloft: bool, given: Any
+) -> Field | None:
     """The one variable that is surely the same quantity."""
     if given is not None:
         return catalogue.field(catalogue.named(given, "observed")[0])
     fields = [
         catalogue.field(x) for x in catalogue.addresses if not catalogue.why_not_field(x)
     ]
+    if meaning.startswith(("air_", "specific_")) or meaning.endswith("_wind"):
+        is_deep = [x.levels > 1 or _has_pressure(x) for x in fields]
+        fields = [
+            x for x, own in zip(fields, is_deep, strict=True) if own == is_aloft
+        ] or fields
     alike, usual = next(
         (x for x in _SYNONYMS.items() if re.fullmatch(x[0], meaning)),
         (re.escape(meaning), ""),
@@ -185,8 +180,9 @@ def _counterpart(catalogue: Catalogue, name: str, meaning: str, given: Any) -> F
     return None
 
 
-def _unit(name: str) -> tuple[str, float, float] | None:
-    return next((x for form, x in _UNITS.items() if re.fullmatch(form, folded(name))), None)
+def _has_pressure(field: Field) -> bool:
+    level = field.coordinates.vertical
+    return level is not None and scale_of(level).kind == HECTOPASCALS
 
 
 def _as_in(
@@ -194,45 +190,35 @@ def _as_in(
 ) -> tuple[Any, np.ndarray, str]:
     """The rows in the field's unit, their fates so far, and a note of what was done."""
     note, wanted = f"{name} observes {field.name}", str(field.attrs.get("units", ""))
-    value, deviation, old = rows["value"], rows["deviation"], _unit(unit)
+    value, deviation = rows["value"], rows["deviation"]
     is_good = rows["is_good"].to_numpy(bool)
     if (is_good & value.notna() & ~(deviation > 0)).any():
         raise ValueError(
             f"The observations give no error for some values of {name}. Give its standard "
             f'deviation in {unit or "their unit"}, as in deviations={{"{name}": 0.5}}.'
         )
-    depth = rows.get(DEPTH, 0 * value)
-    if (
-        meaning == "sea_water_temperature"
-        and old
-        and not re.search(r"situ|sea_water_temp", field.described)
-    ):
-        celsius = value + old[2] - 273.15
-        value = (
-            value
-            - celsius
-            + formats.potential_temperature(celsius, 35, 1.01 * depth.fillna(0))
-        )
-        note += " as a potential temperature"
-    if not wanted and old and old[0] == "share" and "salinity" in meaning:
-        wanted = "g/kg"
-    if old and (new := _unit(wanted)) and old != new:
-        if old[0] != new[0]:
-            raise ValueError(
-                f"{name} is in {unit}, but {field.name!r} is in {wanted}. Name another "
-                "variable as observed."
-            )
-        value, deviation = (
-            (value * old[1] + old[2] - new[2]) / new[1],
-            deviation * old[1] / new[1],
-        )
-        note += f", from {unit} to {wanted}"
-    heights = rows[[x for x in (DEPTH, HEIGHT, PRESSURE) if x in rows]].notna().any(axis=1)
-    is_off = (
-        ~heights
-        if field.levels > 1
-        else (depth > SURFACE_LAYER) & (field.coordinates.vertical is None)
+    # A salinity of no unit, or of the unit 1, is in parts per thousand.
+    spelled = (
+        x if x.strip("1") or "salinity" not in meaning else "psu" for x in (unit, wanted)
     )
+    (old, new), depth = map(unit_named, spelled), rows.get(DEPTH, 0 * value).fillna(0)
+    is_in_situ = re.search(r"situ|sea_water_temp", field.described)
+    if meaning == "sea_water_temperature" and old.kind == "K" and not is_in_situ:
+        celsius = value * old.size + old.zero - 273.15
+        cooling = celsius - formats.potential_temperature(celsius, 35, 1.01 * depth)
+        value, note = value - cooling / old.size, note + " as a potential temperature"
+    if old.kind and new.kind and old != new:
+        if old.kind != new.kind:
+            raise ValueError(
+                f"{name} is in {unit}, which cannot be converted to the {wanted} of "
+                f"{field.name!r}. Convert it, or name another variable as observed."
+            )
+        value = (value * old.size + old.zero - new.zero) / new.size
+        deviation, note = deviation * old.size / new.size, note + f", in {wanted or 'psu'}"
+    is_off = rows[[x for x in (DEPTH, HEIGHT, PRESSURE) if x in rows]].isna().all(axis=1)
+    if field.levels == 1:
+        is_off = rows["is_aloft"] & (not _has_pressure(field))
+        is_off |= (depth > SURFACE_LAYER) & (field.coordinates.vertical is None)
     is_off |= rows["lat"].isna() | rows["lon"].isna()
     fate = np.where(~is_good, "flagged", np.where(is_off, "outside", "")).astype(TEXT)
     note += f", with errors of {deviation.median():.3g}"

@@ -21,7 +21,9 @@ from .stations import Sighting, Stations
 
 _MOST_CORRELATIONS = 2**25
 #: Quantities for which a zero in all members is no sign of land.
-_OFTEN_ABSENT = re.compile(r"rain|snow|precip|cloud|ice|graupel|mixing.ratio")
+_OFTEN_ABSENT = re.compile(
+    r"rain|snow|precip|cloud|ice|graupel|mixing.ratio|refl|^(q[a-z]|a_i) "
+)
 
 
 class Operator:
@@ -30,8 +32,7 @@ class Operator:
     def __init__(self, sighting: Sighting, most: int) -> None:
         self.sighting, self._most, self._stencils = sighting, most, dict[int, Stencil]()
         self.across = sighting.field.grid.across(sighting.across, sighting.field.is_vector)
-        #: The value that stands for land, if the field has no mask.
-        self.land = math.nan
+        self._dry = np.zeros(0, int)
 
     def columns(self, profile: Profile, slot: int) -> Columns:
         """One member's heights at the rows' places."""
@@ -70,27 +71,39 @@ class Operator:
     def _fixed_nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self._nodes(0)
 
+    def _nodes_in(self, slot: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        moves = isinstance(self.sighting.profile, Formula)
+        return self._nodes(slot) if moves else self._fixed_nodes
+
     def around(self, slot: int) -> tuple[np.ndarray, np.ndarray]:
         """One member's values at the nodes around each row, and their weights."""
-        moves = isinstance(self.sighting.profile, Formula)
-        nodes, where, weight = self._nodes(slot) if moves else self._fixed_nodes
+        nodes, where, weight = self._nodes_in(slot)
         values = self.sighting.field.scratch.take(slot, nodes, self._most).astype(float)
-        return np.where(values == self.land, np.nan, values)[where], weight
+        return np.where(np.isin(nodes, self._dry), np.nan, values)[where], weight
+
+    def take_as_land(self, value: float, slots: list[int]) -> None:
+        """Mask the nodes around the rows that now have this value in any member."""
+        for slot in slots:
+            nodes = self._nodes_in(slot)[0]
+            dry = nodes[self.sighting.field.scratch.take(slot, nodes, self._most) == value]
+            self._dry = np.union1d(self._dry, dry)
 
 
 def _land_value(field: Field, near: np.ndarray, slots: list[int], most: int) -> float:
-    """A zero or a fill among these values, if no node has it in only some members."""
+    """A fill or a zero among these values, unless the field may really be zero."""
     near = near[~np.isnan(near)]
-    row, largest = likely_fill(near), near[abs(near).argmax()] if near.size else 0
-    likely = [largest] * bool(abs(largest) > 1e10) + ([] if row is None else [near[row]])
-    likely += [0.0] * bool((near == 0).any() and not _OFTEN_ABSENT.search(field.described))
-    shape = field.scratch.shape
-    for value in likely:
-        parts = boxes(shape, [1] * len(shape), max(1, most // len(slots)))
-        each = (field.scratch.read(slots, box) == value for box in parts)
-        if all((x == x[0]).all() for x in each):
-            return float(value)
-    return math.nan
+    if (row := likely_fill(near)) is not None:
+        return float(near[row])
+    if near.min(initial=0) < -1e20:
+        return float(near.min())
+    if near.all() or (_OFTEN_ABSENT.search(field.described) and not field.is_water):
+        return math.nan
+    shape, always, sometimes = field.scratch.shape, 0, 0
+    for box in boxes(shape, [1] * len(shape), max(1, most // len(slots))):
+        zeros = field.scratch.read(slots, box) == 0
+        always, sometimes = always + zeros.all(0).sum(), sometimes + zeros.any(0).sum()
+    # A cell that dries in some members has no temperature or salinity there either.
+    return 0.0 if always and (always == sometimes or field.is_water) else math.nan
 
 
 class Network(NamedTuple):
@@ -148,12 +161,17 @@ class Network(NamedTuple):
             found.heights[rows[own]] = heights[own]
         return found
 
-    def find_land(self, slots: list[int], bounded: Any, most: int) -> None:
-        """Take as masked what stands for land, unless it is a bound of the variable."""
+    def find_land(self, slots: list[int], most: int) -> dict[str, float]:
+        """Take as masked the values that stand for land, and return them by variable."""
+        found = {}
         for operator, _ in self.parts:
             field, (values, weight) = operator.sighting.field, operator.around(slots[0])
-            value = _land_value(field, values[weight != 0], slots, most)
-            operator.land = math.nan if value in bounded.get(field.name, ()) else value
+            if not math.isnan(
+                value := _land_value(field, values[weight != 0], slots, most)
+            ):
+                operator.take_as_land(value, slots)
+                found[field.name] = value
+        return found
 
     def predict(self, slots: list[int]) -> np.ndarray:
         """`(members, p)` from the scratch files, with NaN off the grid or on its mask."""

@@ -11,10 +11,11 @@ import numpy as np
 from ..._base.inputs import warn
 from ..._observations.domains import Sphere
 from .field import NO_PLACES, Catalogue, Field, holds_floats
-from .heights import Formula, formulas_in, has_heights, scale_of
+from .heights import Formula, formulas_in, has_heights
 from .layers import Vertical, vertical_of
 from .matching import one_table
 from .members import Roll
+from .network import Network
 from .sources import Address
 from .stations import Sighting, Stations
 from .times import USUAL_WINDOW, Moment, off_time
@@ -41,7 +42,7 @@ class Plan(NamedTuple):
     Attributes:
         fields: those that were chosen, and `varying` those of them that differ.
         skipped: the reason for each variable that is not analysed.
-        notes: how the observations were matched to variables.
+        notes: how the observations were matched to variables, and what stands for land.
     """
 
     fields: list[Field]
@@ -49,6 +50,7 @@ class Plan(NamedTuple):
     skipped: dict[str, str]
     stations: Stations
     sightings: list[Sighting]
+    network: Network
     vertical: Vertical | None
     time: Moment | None
     notes: list[str]
@@ -102,7 +104,12 @@ def make_plan(
             "The members are on latitude and longitude, which wrap by themselves. With a "
             "period or domain, distances are in degrees and not in kilometres."
         )
-    return Plan(fields, varying, skipped, stations, sightings, vertical, time, notes)
+    network = Network.of(sightings, len(off), fields[0], vertical, roll.slots, most)
+    land = network.find_land(roll.slots, most)
+    notes += [f"Where {name} is {value:g}, that is land" for name, value in land.items()]
+    return Plan(
+        fields, varying, skipped, stations, sightings, network, vertical, time, notes
+    )
 
 
 def _chosen(
@@ -192,7 +199,7 @@ def _whereabouts(field: Field, plan: Plan) -> str:
     text = f"{' × '.join(map(str, field.grid.shape))} nodes at {names}"
     if field.levels > 1:
         level = field.coordinates.vertical
-        kind = f"levels ({scale_of(level)})" if scale_of(level).kind else "levels"
+        kind = f"levels in {level.attrs['units']}" if level.attrs.get("units") else "levels"
         kind = kind if has_heights(field) else "layers"
         text += f"; {field.levels} {kind} along {level.name}"
         own = [x.profile for x in plan.sightings if x.field is field]

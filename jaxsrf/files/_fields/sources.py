@@ -116,6 +116,9 @@ class Source(NamedTuple):
         for parent in sorted(groups, key=len, reverse=True):
             if group.startswith(parent) and parent != group:
                 dataset = _inheriting(dataset, groups[parent])
+        # FVCOM names a table of levels after one of its dimensions.
+        tables = [k for k in dataset.dims if k in dataset and dataset.variables[k].ndim > 1]
+        dataset = dataset.rename_vars({name: f"{name} values" for name in tables})
         dim, moments = moments_of(self.member(dataset, self.slots[0]))
         if dim is not None and len(moments) > 1:
             try:

@@ -9,11 +9,15 @@ from .._columns import TEXT, Column, Sheet, find, folded, likely_fill
 from .._numbers import numbers_of
 from .field import Catalogue, Field
 from .heights import (
+    HECTOPASCALS,
     METRES,
+    SURFACE_LAYER,
+    Columns,
     Formula,
     Profile,
     Scale,
     axis_of,
+    is_nominal,
     profile_of,
     scale_in,
     scale_of,
@@ -21,6 +25,11 @@ from .heights import (
 
 _ALIASES = {"lat": "latitude", "lon": "longitude", "long": "longitude"}
 _HEIGHT = re.compile(r"(depth|height|altitude|pressure)(?:[ _(\[]+([a-z]+)[)\]]?)?")
+_TRUE_HEIGHTS = {METRES: "'depth' or 'height' in metres", HECTOPASCALS: "'pressure' in hPa"}
+_NO_TRUE_HEIGHTS = (
+    " The members hold nothing that gives the heights or pressures of these levels. If "
+    'another file does, name it as grid="mesh.nc".'
+)
 
 
 class Sighting(NamedTuple):
@@ -184,37 +193,34 @@ class Stations(NamedTuple):
         self, field: Field, rows: np.ndarray, fields: list[Field], formulas: list[Formula]
     ) -> list[tuple[np.ndarray, np.ndarray, Scale, Profile | None]]:
         """The rows that each column of heights serves: their mask, heights and meaning."""
-        left, found = np.ones(len(rows), bool), list[Any]()
-        if (level := field.coordinates.vertical) is None:
-            return [(left, np.full(len(rows), np.nan), Scale(""), None)]
-        own, usable = scale_of(level), list[Any]()
-        for column, scale, is_axis in self._height_columns([field, *fields]):
-            is_own = folded(column.name) == folded(level.name)
-            # A station's altitude is not the 2 m of a field at screen level.
-            is_alike = scale.kind == own.kind and (is_axis or field.levels == 1)
-            if field.levels == 1 and not (
-                is_own or (is_alike and max(scale.factor, own.factor) < 0)
-            ):
-                continue
-            if is_own or (is_alike and own.kind):
-                usable.append((column, scale, axis_of(field)))
-            elif scale.is_physical and (profile := profile_of(field, scale.kind, formulas)):
-                usable.append((column, scale, profile))
+        left, found, level = (
+            np.ones(len(rows), bool),
+            list[Any](),
+            field.coordinates.vertical,
+        )
+        usable = [
+            (column, scale, profile)
+            for column, scale, is_axis in self._height_columns([field, *fields])
+            if (profile := _profile_for(field, column, scale, is_axis, formulas))
+        ]
         for column, scale, profile in usable:
             height = numbers_of(column, self.table)[rows]
             if (given := left & np.isfinite(height)).any():
                 found.append((given, height[given], scale, profile))
                 left = left & ~given
         if left.any() and field.levels == 1:
-            found.append((left, np.full(left.sum(), float(np.ravel(level)[0])), own, None))
+            own = (np.nan, Scale("")) if level is None else (level.item(), scale_of(level))
+            found.append((left, np.full(left.sum(), float(own[0])), own[1], None))
+        elif left.any() and usable:
+            _require_place(field, usable[0][0], rows[left])
         elif left.any():
-            kinds = {METRES: "'depth' or 'height' in metres", "hPa": "'pressure' in hPa"}
-            others = [x for kind, x in kinds.items() if profile_of(field, kind, formulas)]
-            advice = f" It also takes {', or '.join(others)}." * bool(others)
-            column = (
-                usable[0][0] if usable else self._columns(field, [level.name], advice)[0]
-            )
-            _require_place(field, column, rows[left])
+            known = [
+                x
+                for kind, x in _TRUE_HEIGHTS.items()
+                if _true_profile(field, kind, formulas)
+            ]
+            advice = f" It also takes {', or '.join(known)}." if known else _NO_TRUE_HEIGHTS
+            self._columns(field, [level.name], advice)
         return found
 
     def _height_columns(self, fields: list[Field]) -> list[tuple[Column, Scale, bool]]:
@@ -252,6 +258,37 @@ class Stations(NamedTuple):
                 name += f" {position + 1}" * (name in (*columns, *results, "jaxsrf_format"))
                 columns[name] = cells.astype(object) if cells.dtype.kind == "T" else cells
         return pandas.DataFrame(columns | results)
+
+
+def _true_profile(field: Field, kind: str, formulas: list[Formula]) -> Profile | None:
+    profile = profile_of(field, kind, formulas)
+    is_axis = isinstance(profile, Columns)
+    return None if is_axis and is_nominal(field.coordinates.vertical) else profile
+
+
+def _profile_for(
+    field: Field, column: Column, scale: Scale, is_axis: bool, formulas: list[Formula]
+) -> Profile | None:
+    """The field's heights as a column gives them, if they can be."""
+    is_depth = scale.kind == METRES and scale.factor < 0
+    if (level := field.coordinates.vertical) is None:
+        is_surface = (
+            is_depth and field.is_water and not re.search("bot|floor", field.described)
+        )
+        return (
+            Columns(np.zeros((1, 1)), np.array([[-SURFACE_LAYER], [0]]))
+            if is_surface
+            else None
+        )
+    own = scale_of(level)
+    if folded(column.name) == folded(level.name):
+        return axis_of(field)
+    if field.levels == 1:  # a station's altitude is not the 2 m of a field at screen level
+        is_alike = scale.kind == own.kind == HECTOPASCALS or (is_depth and own.factor < 0)
+        return axis_of(field) if is_alike else None
+    if is_axis and own.kind == scale.kind != "":
+        return axis_of(field)
+    return _true_profile(field, scale.kind, formulas) if scale.is_physical else None
 
 
 def _require_place(field: Field, column: Column, lacking: np.ndarray) -> None:

@@ -178,10 +178,11 @@ def off_time(table: Sheet, now: Moment | None, window: float) -> np.ndarray:
         ) from None
     if times.dtype.kind == "M" and now and now.date is not None:
         first, last = now.span or (now.date, now.date)
-        # A date with no clock is any time of that day.
+        # A date with no clock counts if the time lies in that day, or near its noon.
         is_day = is_spelled and (times == times.astype("M8[D]")).all()
-        early = (first - times) / _HOUR - 24 * is_day
-        off[rows] = np.maximum(early, (times - last) / _HOUR) > window
+        is_within = is_day & (times <= last) & (first < times + 24 * _HOUR)
+        times = times + 12 * is_day * _HOUR
+        off[rows] = ~is_within & (np.maximum(first - times, times - last) / _HOUR > window)
         return off
     if times.dtype.kind == "f" and now and columns == own:
         hours = microseconds_in(now.unit) / 3.6e9 if now.unit else math.inf
