@@ -26,9 +26,10 @@ from ._drivers.smoother import run_smoother
 from ._drivers.studies import Cell, Difference, Studies, compare
 from ._drivers.study import Estimate, Study
 from ._drivers.sweep import benchmark, sweep
-from ._drivers.tuning.objective import TuningPolicy
+from ._drivers.tuning.descent import TuningPolicy
 from ._drivers.tuning.parameters import parameters
 from ._drivers.tuning.result import HeldOut, History, Tuned
+from ._drivers.tuning.training import Batch, Training
 from ._drivers.tuning.tune import tune
 from ._filters.cycle import Cycle, StateEstimate
 from ._filters.ensemble import EnsembleFilter
@@ -139,6 +140,7 @@ __all__ = [
     "Angle",
     "Angular",
     "Augmented",
+    "Batch",
     "BlockCovariance",
     "Calibration",
     "Cell",
@@ -217,6 +219,7 @@ __all__ = [
     "Studies",
     "Study",
     "Table",
+    "Training",
     "TransformReport",
     "Tuned",
     "TuningPolicy",

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,8 +26,6 @@ class Problem(NamedTuple):
     members: int
     values: tuple[np.ndarray, ...]
     where: Callable[[Any], Any] = lambda f: f.inflation
-    #: With a wrong model, the best likelihood need not have the best RMSE.
-    right_model: bool = True
     #: The realizations of each point of the grid. Four times as many judge its winner.
     realizations: int = 16
 
@@ -87,9 +86,7 @@ def wrong_forcing(**options):
     model = srf.ODEModel(srf.models.lorenz96(6.0), steps=1)
     twin = srf.experiments.lorenz96(1000, size=20)
     values = (factors(0.1, 0.8, 12),)
-    return Problem(
-        srf.EnsembleFilter(model, **options), twin, 20, values, right_model=False
-    )
+    return Problem(srf.EnsembleFilter(model, **options), twin, 20, values)
 
 
 def wrong_forcing_noise():
@@ -207,7 +204,50 @@ def no_derivative():
     return Problem(filt, twin, 10, (factors(0.005, 0.2, 12),))
 
 
+def water(gravity):
+    """Shallow water on a ring of unit cells, with the velocity at their right faces."""
+
+    def field(t, y, args):
+        h, u = y["h"], y["u"]
+        flux = u * (h + jnp.roll(h, -1)) / 2
+        head = gravity * h + (u**2 + jnp.roll(u, 1) ** 2) / 4
+        friction = 0.05 * (jnp.roll(u, 1) - 2 * u + jnp.roll(u, -1))
+        return {"h": jnp.roll(flux, 1) - flux, "u": head - jnp.roll(head, -1) + friction}
+
+    return srf.ODEModel(diffrax.ODETerm(field), steps=2)
+
+
+def shallow_water():
+    """The filter's gravity is 4% too strong."""
+    cells, k = np.arange(64), np.arange(1, 7)[:, None]
+    waves = np.vstack(
+        [f(2 * np.pi * k * cells / 64) * 0.04 / k**0.5 for f in (np.sin, np.cos)]
+    )
+
+    def initial(key):
+        h, u = jax.random.normal(key, (2, 12)) @ waves
+        return {"h": 1 + h, "u": u}
+
+    twin = srf.Twin(
+        water(1.0), initial, np.arange(1.0, 251), 0.01**2, lambda y: y["h"][::4], 0, 50
+    )
+    near = srf.Localization(
+        {"h": cells, "u": cells + 0.5}, cells[::4], 5.0, srf.Periodic(64)
+    )
+    filt = srf.EnsembleFilter(water(1.04), inflation=1.05, localization=near)
+    values = factors(0.015, 0.08, 7), np.geomspace(3, 14, 6)
+    return Problem(filt, twin, 10, values, both, realizations=4)
+
+
+def third_observed():
+    """Lorenz-96, whose best inflation lies near divergence."""
+    twin = srf.experiments.lorenz96(1000, observe=RING[::3])
+    return plain(twin, 30, factors(0.015, 0.15, 10))
+
+
 PROBLEMS = {
+    "shallow-water": shallow_water,
+    "third-observed": third_observed,
     "lorenz96": lorenz96,
     "wide-start": wide_start,
     "local": local,

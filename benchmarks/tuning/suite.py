@@ -1,7 +1,7 @@
 """Each problem tuned with three keys, beside its grid's best, on fresh realizations.
 
-The grid picks one winner by the loss and, in a twin, another by the RMSE. For a record,
-the grid sees the rows that `tune` trains on, and the rest judge both.
+The score is the default loss: in a twin the RMSE, diverged realizations included. For a
+record, the grid sees the rows that `tune` trains on, and the rest judge both.
 """
 
 import time
@@ -13,20 +13,15 @@ import jaxsrf as srf
 
 from .problems import PROBLEMS
 
-KEYS = 3
-RMSE_ALLOWED = 1.05
-MARGIN = srf.TuningPolicy().tolerance
+KEYS, ALLOWED = 3, 0.03
 
 
 def sensitivity(cycle):
     """The rise of the loss for a relative rise of the forecast's error."""
-    return jax.numpy.nansum(1 - cycle.observation.R / cycle.innovations.variance)
+    return jax.numpy.nansum(1 - cycle.observation.variances / cycle.innovations.variance)
 
 
-STATISTICS = {
-    "loss": srf.losses.innovation_nll,
-    "sensitivity": sensitivity,
-}
+OF_RECORDS = {"loss": srf.losses.innovation_nll, "sensitivity": sensitivity}
 
 
 def split(experiment):
@@ -40,47 +35,51 @@ def split(experiment):
     )
 
 
-def winners(problem):
-    """The grid's best values, by the loss and by the RMSE. Divergence counts in both."""
-    points = srf.sweep(
-        problem.filt, split(problem.experiment)[0], where=problem.where,
-        values=problem.values, members=problem.members, realizations=problem.realizations,
-        key=jax.random.key(100), statistics=STATISTICS,
+def cells(problem, values, is_judged):
+    return srf.sweep(
+        problem.filt, split(problem.experiment)[is_judged], where=problem.where,
+        values=values, members=problem.members,
+        realizations=problem.realizations * (4 if is_judged else 1),
+        key=jax.random.key(1000 if is_judged else 100),
+        statistics=OF_RECORDS if isinstance(problem.experiment, srf.Record) else None,
     ).cells  # fmt: skip
-
-    def best(score):
-        means = [np.nan_to_num(score(point.study).mean(), nan=np.inf) for point in points]
-        return points[np.argmin(means)].values
-
-    by_loss = best(lambda study: study.statistics["loss"])
-    return by_loss, by_loss if points[0].study.rmse is None else best(lambda s: s.rmse)
 
 
 def judged(problem, values):
     """The study of these values, on realizations that chose nothing."""
-    return srf.sweep(
-        problem.filt, split(problem.experiment)[1], where=problem.where,
-        values=tuple([value] for value in values), members=problem.members,
-        realizations=4 * problem.realizations, key=jax.random.key(1000),
-        statistics=STATISTICS,
-    ).cells[0].study  # fmt: skip
+    return cells(problem, tuple([value] for value in values), True)[0].study
+
+
+def scores(study):
+    return study.statistics["loss"] if study.rmse is None else study.rmse
+
+
+def winner(problem):
+    """The grid's best values."""
+    found = cells(problem, problem.values, False)
+    means = [np.nan_to_num(scores(cell.study).mean(), nan=np.inf) for cell in found]
+    return found[np.argmin(means)].values
 
 
 def exceeds(gaps, allowed=0.0):
-    """Whether paired gaps are above what is allowed, by two standard errors."""
+    """Whether paired gaps are above what is allowed, and by two standard errors above 0."""
     gaps = gaps[np.isfinite(gaps)].astype(float)
-    return gaps.mean() - 2 * gaps.std(ddof=1) / np.sqrt(len(gaps)) > allowed
-
-
-def shown(values):
-    return ", ".join(f"{float(value):.4g}" for value in values)
+    return gaps.mean() > max(allowed, 2 * gaps.std(ddof=1) / np.sqrt(len(gaps)))
 
 
 def describe(label, values, study):
-    loss = np.nanmean(study.statistics["loss"])
-    rmse = "" if study.rmse is None else f"RMSE {study.estimate().mean:.4f}, "
-    lost = f"{study.diverged.mean():.1%} diverge"
-    return f"  {label}: {shown(values)}; loss {loss:.4f}, {rmse}{lost}"
+    shown = ", ".join(f"{float(value):.4g}" for value in values)
+    score = f"{np.nanmean(scores(study)):.5g}"
+    return f"  {label}: {shown}; score {score}, {study.diverged.mean():.1%} diverge"
+
+
+def faults(study, best):
+    unit = np.nanmean(best.statistics["sensitivity"] if best.rmse is None else best.rmse)
+    found = {
+        "its score": exceeds(scores(study) - scores(best), ALLOWED * unit),
+        "divergence": exceeds(1.0 * study.diverged - best.diverged),
+    }
+    return [name for name, is_short in found.items() if is_short]
 
 
 def run(name):
@@ -90,35 +89,19 @@ def run(name):
     except KeyError as variable:
         print(f"{name} is skipped: set {variable} to its record.")
         return 0
-    grid = [(values, judged(problem, values)) for values in winners(problem)]
-    (_, by_loss), (_, by_rmse) = grid
-    print(
-        name,
-        describe("grid, by loss", *grid[0]),
-        describe("grid, by RMSE", *grid[1]),
-        sep="\n",
-    )
-    losses = [srf.losses.innovation_nll] + [srf.losses.rmse] * (not problem.right_model)
-    for loss, seed in ((loss, seed) for loss in losses for seed in range(KEYS)):
-        start = time.perf_counter()
-        tuned = srf.tune(*problem[:3], jax.random.key(seed), problem.where, loss)
-        seconds = time.perf_counter() - start
+    best = judged(problem, values := winner(problem))
+    print(name, describe("grid", values, best), sep="\n")
+    for seed in range(KEYS):
+        start = time.process_time()
+        tuned = srf.tune(*problem[:3], jax.random.key(seed), problem.where)
+        seconds = time.process_time() - start
         values = (tuned.values if tuned.improved else tuned.start).values()
-        study, faults = judged(problem, values), []
-        if loss is srf.losses.innovation_nll:
-            margin = MARGIN * np.nanmedian(by_loss.statistics["sensitivity"])
-            gaps = study.statistics["loss"] - by_loss.statistics["loss"]
-            faults += ["loss"] * bool(exceeds(gaps, margin))
-        if study.rmse is not None and (problem.right_model or loss is srf.losses.rmse):
-            ratio = study.estimate().mean / by_rmse.estimate().mean
-            faults += ["RMSE"] * (not ratio <= RMSE_ALLOWED)
-        faults += ["divergence"] * bool(exceeds(1.0 * study.diverged - by_rmse.diverged))
-        misses += bool(faults)
+        misses += bool(short := faults(study := judged(problem, values), best))
         print(
-            describe(f"{loss.__name__}, key {seed}", values, study)
-            + f"; {len(tuned.history.loss)} steps, {tuned.cycles:,} cycles, {seconds:.0f} s"
-            + "; warns of the RMSE" * ("not the best RMSE" in str(tuned))
-            + f"; SHORT in {' and '.join(faults)}" * bool(faults),
+            describe(f"key {seed}", values, study)
+            + f"; {len(tuned.history.loss)} steps, {tuned.cycles:,} cycles"
+            + f", {seconds:.0f} CPU s"
+            + f"; SHORT in {' and '.join(short)}" * bool(short),
             flush=True,
         )
     return misses

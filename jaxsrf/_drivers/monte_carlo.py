@@ -283,18 +283,42 @@ class Job(eqx.Module):
         return _by_setting(parts, len(numbers))
 
     def begin(self, filt: AbstractFilter, key: PRNGKeyArray) -> Realization:
-        """A realization before its first cycle. Its carry is the last `lag` + 1 truths."""
+        """A realization before its first cycle. It carries truths and their climate."""
         truth, ensemble = self.start.draw(key, filt.view)
         state = steps.start(filt, ensemble, self.start.t0, fold(key, Stream.FILTER))
         belief = filt.remember(self.source.sized(filt, state).belief, self.lag)
-        past = None
+        past = climate = None
+        if self.threshold is None and self.start.has_truth:
+            zeros = jnp.zeros(self.layout.dynamic_size, self.layout.dtype)
+            climate = _Climate(zeros, zeros, zeros.sum())
         if self.lag:
             past = repeated(truth_in_view(self.source, filt.view, truth), self.lag + 1)
         # Finding the place of a failure would slow every cycle.
         status = dataclasses.replace(state.status, place=None)
-        return Realization(state.replace(belief=belief, status=status), truth, key, past)
+        state = state.replace(belief=belief, status=status)
+        return Realization(state, truth, key, (past, climate))
 
-    def scored(
+    def scores(
+        self, filt: AbstractFilter, now: Realization, cycle: Cycle
+    ) -> tuple[dict[str, Array], Any]:
+        """Those of one cycle, and the realization's next carry."""
+        past, climate = now.carry
+        cycle, past = self._scored(filt, now, cycle, past)
+        scores = _scores(cycle, self.statistics)
+        if climate is not None:
+            climate = climate.seeing(cycle.truth, scores["spread"], cycle.number - self.lag)
+        return scores, (past, climate)
+
+    def is_on_track(self, now: Realization, rmse: Any, spread: Array, cycles: Any) -> Array:
+        """Whether a realization with these mean scores, after so many cycles, is sound."""
+        is_sound, (_, climate) = now.state.status.ok, now.carry
+        if climate is not None:
+            return is_sound & (rmse <= climate.threshold(spread, cycles - self.lag))
+        if rmse is not None:
+            is_sound &= rmse <= jnp.fmax(self.threshold[0], self.threshold[1] * spread)
+        return is_sound
+
+    def _scored(
         self, filt: AbstractFilter, now: Realization, cycle: Cycle, past: Any
     ) -> tuple[Cycle, Any]:
         """The cycle to score, which for a smoother is `lag` cycles old; and the truths."""
@@ -334,27 +358,17 @@ def realize(job: Job, item: tuple[Array, list[Array]]) -> Study:
     filt, key = replace_leaves(job.filt, job.varied, item[1]), fold(job.key, item[0])
 
     def reduce(now: Realization, cycle: Cycle) -> Reduced:
-        past, climate = now.carry
-        cycle, past = job.scored(filt, now, cycle, past)
-        scores, counted = _scores(cycle, job.statistics), cycle.number >= job.burn_in
-        if climate is not None:
-            climate = climate.seeing(cycle.truth, scores["spread"], cycle.number - job.lag)
+        scores, carry = job.scores(filt, now, cycle)
+        counted = cycle.number >= job.burn_in
         terms = {name: jnp.where(counted, score, 0) for name, score in scores.items()}
-        return Reduced(terms, scores if job.series else None, (past, climate))
+        return Reduced(terms, scores if job.series else None, carry)
 
-    start, climate = job.begin(filt, key), None
-    if job.threshold is None and job.start.has_truth:
-        zeros = jnp.zeros(job.layout.dynamic_size, job.layout.dtype)
-        climate = _Climate(zeros, zeros, zeros.sum())
-    start = dataclasses.replace(start, carry=(start.carry, climate))
-    end, sums, series = scan_cycles(filt, job.source, start, reduce, job.cycles)
+    end, sums, series = scan_cycles(
+        filt, job.source, job.begin(filt, key), reduce, job.cycles
+    )
     means = {name: total / (job.cycles - job.burn_in) for name, total in sums.total.items()}
     rmse, spread, status = means.pop("rmse", None), means.pop("spread"), end.state.status
-    is_on_track = status.ok
-    if climate is not None:
-        is_on_track &= rmse <= end.carry[1].threshold(spread, job.cycles - job.lag)
-    elif rmse is not None:
-        is_on_track &= rmse <= jnp.fmax(job.threshold[0], job.threshold[1] * spread)
+    is_on_track = job.is_on_track(end, rmse, spread, job.cycles)
     # Traced here; the driver makes them the NumPy arrays that a Study declares.
     fields: list[Any] = [rmse, spread, ~is_on_track, status, means]
     fields += [

@@ -258,8 +258,14 @@ class Runner(NamedTuple):
                 jax.clear_caches()
 
     def _tuned(self, task: Task, options: dict[str, Any]) -> Outcome:
-        options = {"devices": list(self.mesh.devices)} | options
+        usual: dict[str, Any] = {
+            "devices": list(self.mesh.devices),
+            "progress": lambda *_: 0,
+        }
+        options = usual | options
         found = tune(task.filt, task.experiment, task.job.members, task.job.key, **options)
+        if found.ended == "interrupted":
+            raise KeyboardInterrupt
         return Outcome(
             [], found.values if found.improved else found.start, bool(found.improved)
         )

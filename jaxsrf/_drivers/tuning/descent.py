@@ -1,8 +1,11 @@
-"""The optax loop, in epochs. After each, a study says whether it gained anything."""
+"""The optax loop of `tune`, in stages whose rate falls and whose window grows."""
 
+import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,207 +13,343 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._base.compiling import compiled
-from ..batches import Progress, over_devices
-from .objective import Trials
-from .windows import GradientWindows, differentiate
+from ..._base.inputs import as_count
+from ..batches import over_devices
+from .training import FEW, Batch, Contrast, Training
+from .window import advance
+
+_FEWEST_STEPS = 20  # that a budget of seconds should pay for
+_USUAL_WINDOW = 64
+_SURE = 1.5  # standard errors
 
 
-class Descent(NamedTuple):
-    """Where the parameters ended, and each step on the way."""
+@final
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TuningPolicy:
+    """How `tune` proceeds. Distances are in the units of `parameters`.
 
-    end: np.ndarray
+    Attributes:
+        learning_rate: Adam's first rate, which crosses a factor of ten in one stage.
+        decay: multiplies it after a stage at whose end the loss no longer fell.
+        patience: how many such stages end the descent, once the rate is a quarter of the
+            first or, on a record, near `resolution`.
+        epoch: the steps of a stage, times log₂ of the number of parameters, since more of
+            them have longer valleys to follow.
+        slow_epoch: the fewest under your own optimizer, which may need them to warm up.
+        most_epochs: ends a descent whose loss falls for ever.
+        first_window: the cycles of the first gradients in reverse mode.
+        longest_window: past this, more steps are worth more than longer ones.
+        growth: a gradient that grows so many times when its window doubles is chaotic.
+            A steady effect that builds up through the window can only double it.
+        spacing: how far apart the two runs of a pair are: a third more inflation.
+        tolerance: the share of the error that is given up for safety, unless `margin` says.
+        resolution: a distance that is not worth a further step.
+        short_record: a record of up to so many times has none to spare for validation.
+    """
+
+    learning_rate: float = 0.3
+    decay: float = 0.5
+    patience: int = 2
+    epoch: int = 12
+    slow_epoch: int = 64
+    most_epochs: int = 40
+    first_window: int = 8
+    longest_window: int = 512
+    growth: float = 3.0
+    spacing: float = 0.3
+    tolerance: float = 0.01
+    resolution: float = 0.003
+    short_record: int = 128
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            name, value = f"TuningPolicy.{field.name}", getattr(self, field.name)
+            if field.type is int:
+                as_count(value, name)
+            elif not (isinstance(value, int | float) and 0 < value < math.inf):
+                raise ValueError(f"{name} must be a positive number, but is {value!r}.")
+
+
+class Budget:
+    """The steps and the seconds that a tuning may take. Either may be infinite."""
+
+    def __init__(self, steps: int | None, seconds: float | None) -> None:
+        self.steps, self.seconds = steps or math.inf, seconds or math.inf
+        self._began = time.monotonic()
+        #: The seconds that a batch took for one cycle, when last timed.
+        self.pace = 0.0
+
+    @property
+    def left(self) -> float:
+        """The seconds that remain."""
+        return self.seconds - (time.monotonic() - self._began)
+
+    def affords(self, cycles: float) -> bool:
+        """Whether the batch can run so many more."""
+        return cycles * self.pace < self.left
+
+
+class Stage(NamedTuple):
+    """Steps at one rate and one window.
+
+    Attributes:
+        first: the number of its first step.
+        idle: how many stages so far count towards the policy's `patience`.
+        steepness: that of the gradients of the last stage, if its window was shorter.
+    """
+
+    number: int
+    first: int
+    steps: int
+    rate: float
+    window: int
+    longest: int
+    idle: int = 0
+    steepness: float = math.inf
+
+
+class State(NamedTuple):
+    """All that the loop needs to go on. The lists have an entry for each step.
+
+    Attributes:
+        informed: which parameters the loss ever responded to.
+        pulls: the gradients of this stage, as shares of the error, and their steepness.
+        has_gradient: False once the derivative has proved to be of no use.
+    """
+
+    params: np.ndarray
+    memory: Any
+    batch: Batch
+    stage: Stage
+    informed: np.ndarray
+    has_gradient: bool
+    is_settled: bool
     points: list[np.ndarray]
     losses: list[float]
     skipped: list[bool]
-    #: Which parameters the loss ever responded to.
-    informed: np.ndarray
-    #: Whether the steps ran out while the loss was still falling.
-    unfinished: bool
+    pulls: list[tuple[np.ndarray, float]]
+
+    @property
+    def best(self) -> np.ndarray:
+        """The mean of the last steps, which is steadier than the very last."""
+        count = min(self.stage.steps // 2, len(self.points) // 3)
+        mean = np.mean([*self.points[len(self.points) - count :], self.params], axis=0)
+        return np.where(self.informed, mean, self.params)
 
 
-def descend(
-    windows: GradientWindows,
-    trials: Trials,
-    free: np.ndarray,
-    optimizer: Any,
-    steps: int | None,
-    window: int | None,
-    is_record: bool,
-    progress: Progress,
-) -> Descent:
-    """Minimize the loss from `free`.
+@dataclasses.dataclass(frozen=True)
+class Descent:
+    """The loop. `optimizer` and `window` are the user's, or None."""
 
-    An epoch's result is the mean of its second half. If that is no better than the best
-    so far, Adam's learning rate falls, and the window doubles or draws back from chaos.
-    """
-    policy, stop = windows.objective.policy, windows.rows.stop
-    length, longest = window or policy.first_window, window or policy.longest_window
-    length, longest = min(length, stop), min(longest, stop)
-    least = round(policy.epoch * (1 + math.log2(len(free))))
-    rate, own = policy.learning_rate, optimizer is None
-    if optimizer is None:
-        optimizer = _adam(least)
-    else:
-        rate, least = 1.0, max(least, policy.slow_epoch)
-    dtype = windows.objective.coordinates.units.dtype
-    state = optimizer.init(free.astype(dtype))
-    path = Descent(free, [], [], [], np.zeros(len(free), bool), False)
-    idle = 0  # epochs since the last gain
+    training: Training
+    policy: TuningPolicy
+    optimizer: Any
+    window: int | None
+    margin: float
+    budget: Budget
 
-    for _ in range(steps or policy.most_epochs):
-        # Each half of an epoch reads the whole of a record.
-        count = max(least, 2 * math.ceil(stop / length) * is_record)
-        count = min(count, steps - len(path.points)) if steps else count
-        state = optimizer.init(free.astype(dtype)) if own else state
-        planned = len(path.points) + count * max(policy.patience - idle, 1)
-        for _ in range(count):
-            losses, gradients = windows.next(free, length)
-            path.points.append(free)
-            path.losses.append(np.median(losses) if len(losses) else np.nan)
-            moved = np.full_like(free, np.nan)
-            if len(gradients):
-                gradient = robust_mean(gradients, np.finfo(dtype).max)
-                arrays = (x.astype(dtype) for x in (gradient, losses.mean(), free))
-                update, learnt = _update(
-                    optimizer, state, *arrays, windows.objective.mesh, *windows.last
+    def start(self) -> State:
+        """Before the first step."""
+        training, policy = self.training, self.policy
+        params, rows = training.coordinates.inside(training.params), training.rows.stop
+        window, longest = policy.first_window, training.window
+        if (
+            training.mode != "reverse"
+        ):  # few parameters, which need few steps and little bias
+            window = min(max(window, rows // 4), _USUAL_WINDOW)
+            longest = longest if training.is_record else window
+        window = max(window, rows // 16 * training.is_record)
+        window, longest = (
+            self.window or min(x, training.window) for x in (window, longest)
+        )
+        stage = Stage(0, 0, self._usual_steps, policy.learning_rate, window, longest)
+        memory = self._first_memory(params)
+        informed, has_gradient = np.zeros(len(params), bool), training.obstacle is None
+        return State(
+            params, memory, training.start(), self._covering(stage), informed, has_gradient,
+            False, [], [], [], [],
+        )  # fmt: skip
+
+    def steps(self, state: State) -> Iterator[State]:
+        """The state after each step, until it has settled or the budget is spent."""
+        budget, training = self.budget, self.training
+        if budget.seconds < math.inf:
+            began = time.monotonic()
+            training.run(training.start(), state.params, 1, 0)
+            budget.pace = time.monotonic() - began
+        available, rows = budget.left, 2 * training.job.cycles
+        while not state.is_settled and len(state.points) < budget.steps:
+            paid = available / _FEWEST_STEPS / max(budget.pace, 1e-9)  # cycles of a step
+            # Keep the time for a last word, if that takes no more than a few steps.
+            kept = rows * (rows < paid * _FEWEST_STEPS / 4)
+            window = int(min(state.stage.window, max(2, paid)))
+            if not budget.affords(kept + window):
+                return
+            left = _share(budget.left - kept * budget.pace, available)
+            annealing = min(1, 0.15 + 1.7 * min(left, 1 - len(state.points) / budget.steps))
+            began, cycles = time.monotonic(), state.batch.cycles
+            state = self._step(state, window, annealing, training.rows.start > 2 * paid)
+            budget.pace = (
+                (time.monotonic() - began) * training.lanes / (state.batch.cycles - cycles)
+            )
+            if len(state.pulls) >= state.stage.steps:
+                state = self._next_stage(state)
+            yield state
+
+    @property
+    def _usual_steps(self) -> int:
+        steps = round(self.policy.epoch * max(1, math.log2(len(self.training.params))))
+        return steps if self.optimizer is None else max(steps, self.policy.slow_epoch)
+
+    def _optimizer(self) -> Any:
+        return self.optimizer or _adam(self._usual_steps)
+
+    def _first_memory(self, params: np.ndarray) -> Any:
+        return self._optimizer().init(params.astype(self.training.coordinates.units.dtype))
+
+    def _contrast(self, state: State) -> Contrast | None:
+        """Pairs along the guard against divergence or, with no gradient, each parameter."""
+        policy, safer = self.policy, self.training.coordinates.safer * bool(self.margin)
+        if state.has_gradient:  # a factor that no observation reaches must not move
+            directions = (safer * state.informed if state.informed.any() else safer)[None]
+        else:
+            directions = np.roll(np.eye(len(safer)), state.batch.runs, axis=0)
+        if not directions.any():
+            return None
+        is_guard, narrow = directions @ safer > 0, state.stage.rate / policy.learning_rate
+        spacing = policy.spacing * np.where(is_guard, 1, max(narrow, 0.1))
+        return Contrast(directions.astype(float), spacing, is_guard, self.margin)
+
+    def _step(self, state: State, window: int, annealing: float, is_hasty: bool) -> State:
+        training, params, memory = self.training, state.params, state.memory
+        slope, batch = training.slope(
+            params, state.batch, window, self._contrast(state), is_hasty
+        )
+        moved, dtype = slope.gradient, training.coordinates.units.dtype
+        if np.isfinite(slope.gradient).all():
+            again = None  # only an optimizer of the user's may ask for the loss elsewhere
+            if self.optimizer is not None:
+                first, row = training.first_row(state.batch, is_hasty), state.batch.row
+                length = min(max(first - row, 0) + window, training.rows.stop - row)
+                length = (
+                    min(length, training.window) if training.mode == "reverse" else length
                 )
-                moved = free + rate * np.asarray(update)
-                path.informed[gradient != 0] = True
-            path.skipped.append(not np.isfinite(moved).all())
-            free, state = (free, state) if path.skipped[-1] else (moved, learnt)
-            progress(len(path.points), steps or planned)
+                again = (
+                    training.mesh,
+                    *training.window_of(state.batch, params, length, first),
+                )
+            given = [np.asarray(x, dtype) for x in (slope.gradient, slope.loss, params)]
+            update, memory = _update(self._optimizer(), memory, given, again)
+            rate = annealing * state.stage.rate if self.optimizer is None else 1
+            moved = params + rate * np.asarray(update)
+        is_skipped = not np.isfinite(moved).all()
+        pull = np.nan_to_num(slope.gradient) / slope.unit
+        return state._replace(
+            params=params if is_skipped else moved,
+            memory=state.memory if is_skipped else memory,
+            batch=batch,
+            informed=state.informed | (pull != 0),
+            points=[*state.points, params],
+            losses=[*state.losses, slope.loss],
+            skipped=[*state.skipped, is_skipped],
+            pulls=[*state.pulls, (pull, slope.steepness)],
+        )
 
-        mean = np.mean([*path.points[len(path.points) - (count - 1) // 2 :], free], axis=0)
-        mean = np.where(path.informed, mean, path.end)
-        gap = trials.difference(mean, path.end, grow=False)
-        gained = gap.high < 0 and abs(mean - path.end).max() > policy.resolution
-        # If the loss rose significantly, lower the learning rate, but do not stop.
-        overshot = own and gap.low > policy.tolerance and rate > policy.resolution
-        idle = 0 if gained else idle + (not overshot)
-        # A record has one exact answer, which only the longest window can give.
-        rests = idle >= policy.patience and not (is_record and length < longest)
-        falling = gained or (gap.mean < -policy.tolerance and not rests)
-        # A tie goes to the later point only if a falling rate has made it the steadier.
-        worse = (gap.low if own else gap.mean) > 0
-        worse |= len(trials.means(mean)) < len(trials.means(path.end))
-        path = path._replace(end=path.end if worse else mean, unfinished=falling)
-        if rests or len(path.points) == steps or not path.informed.any():
-            break
-        if gained:
-            continue
-        free, rate = (path.end, rate * policy.decay) if own else (free, rate)
-        if window is None:
-            length, before = min(2 * length, longest), length
-            while length > 1 and windows.growth(free, length) > policy.growth:
-                length = longest = length // 2
-            if length < before:  # chaos was to blame, and not the rate
-                idle, rate = 0, policy.learning_rate if own else rate
-    return path
+    def _next_stage(self, state: State) -> State:
+        """The same again if the loss is still falling, and else a finer one."""
+        policy, training, old = self.policy, self.training, state.stage
+        stage = old._replace(number=old.number + 1, first=len(state.points))
+        steepness = _median([x for _, x in state.pulls])
+        if not state.informed.any():  # try without the derivative, and then give up
+            is_over = not state.has_gradient or not np.isfinite(state.losses).any()
+            state = state._replace(
+                has_gradient=state.has_gradient and is_over,
+                is_settled=is_over,
+                batch=training.start()._replace(cycles=state.batch.cycles),
+            )
+        elif steepness > policy.growth * old.steepness:  # chaos, so go back
+            stage = stage._replace(
+                window=old.window // 2, longest=old.window // 2, steepness=math.inf
+            )
+            state = state._replace(params=state.points[old.first])
+        elif not self.is_falling(state):
+            least = (
+                4 * policy.resolution if training.is_record else policy.learning_rate / 4
+            )
+            idle = old.idle + (old.rate <= least or self.optimizer is not None)
+            if idle >= policy.patience:
+                return state._replace(is_settled=True)
+            window = min(2 * old.window, old.longest)
+            # Where the window cannot grow, many parameters need more steps against noise.
+            more = window == old.window and len(state.params) > FEW
+            stage = stage._replace(
+                rate=old.rate * policy.decay, idle=idle, window=window,
+                steps=old.steps * (1 + more),
+                steepness=steepness if window > old.window else math.inf,
+            )  # fmt: skip
+            state = state._replace(
+                params=state.best if self.optimizer is None else state.params
+            )
+        if stage.number >= policy.most_epochs:
+            return state._replace(is_settled=True)
+        if self.optimizer is None:  # or one steep window would damp the later stages
+            state = state._replace(memory=self._first_memory(state.params))
+        return state._replace(stage=self._covering(stage), pulls=[])
+
+    def _covering(self, stage: Stage) -> Stage:
+        """Each half of a stage reads the whole of a record."""
+        if not self.training.is_record:
+            return stage
+        whole = 2 * math.ceil(self.training.rows.stop / stage.window)
+        return stage._replace(steps=whole * math.ceil(self._usual_steps / whole))
+
+    def is_falling(self, state: State) -> bool:
+        """Whether the stage's later gradients still point the way that it had gone.
+
+        Unlike the loss itself, they show a small gain through much noise.
+        """
+        if (half := len(state.pulls) // 2) < 2:
+            return False
+        way = state.points[state.stage.first + half] - state.points[state.stage.first]
+        gains = np.array([-pull @ way for pull, _ in state.pulls[half:]])
+        least = self.policy.tolerance * (1e-4 if self.training.is_record else 0.1)
+        return bool(
+            gains.mean() > max(least, _SURE * gains.std(ddof=1) / len(gains) ** 0.5)
+        )
+
+
+def _share(part: float, whole: float) -> float:
+    return 1.0 if whole == math.inf else part / whole
+
+
+def _median(values: list[float]) -> float:
+    known = [x for x in values if math.isfinite(x) and x > 0]
+    return float(np.median(known)) if known else math.inf
 
 
 @functools.cache
-def _adam(epoch: int) -> Any:
-    """Its momentum spans a quarter of an epoch, and its memory of the scale a half."""
+def _adam(steps: int) -> Any:
+    """Its momentum spans three steps, or more in a long stage."""
     import optax  # slow to import
 
-    return optax.adam(1.0, b1=max(1 - 4 / epoch, 0), b2=max(1 - 2 / epoch, 0), eps=1e-30)
-
-
-def robust_mean(gradients: np.ndarray, largest: float) -> np.ndarray:
-    """The mean of gradients that are each cut to the median length."""
-    lengths = np.hypot.reduce(gradients, axis=1, initial=0)
-    limit = min(np.median(lengths), math.sqrt(largest) / 2)  # Adam squares it
-    shares = np.divide(limit, lengths, np.ones_like(lengths), where=lengths > limit)
-    return np.mean(gradients * shares[:, None], axis=0)
+    return optax.adam(1.0, b1=min(max(1 - 4 / steps, 0), 0.9), b2=1 - 1 / steps, eps=1e-30)
 
 
 @compiled
-def _update(
-    optimizer: Any, state: Any, gradient: Any, value: Any, free: Any, *where: Any
-) -> Any:
+def _update(optimizer: Any, memory: Any, given: list[Any], again: Any) -> Any:
     """One step, with all that an optimizer with a line search asks for."""
     import optax
 
-    mesh, window, items = where
+    gradient, value, params = given
 
     def value_fn(at: Array) -> Array:
-        fixed = lax.stop_gradient(at)
-        loss, slopes, _ = over_devices(
-            differentiate, mesh, window._replace(free=fixed), items
-        )
-        slope = jnp.nanmean(slopes, axis=0)
-        return (jnp.nanmean(loss) + jnp.sum(slope * (at - fixed))) / window.length
+        (mesh, window, lanes), fixed = again, lax.stop_gradient(at)
+        lanes = lanes._replace(params=jnp.broadcast_to(fixed, lanes.params.shape))
+        found = over_devices(advance, mesh, window, lanes)
+        slope = jnp.nanmean(found.gradient, axis=0)
+        scored = jnp.clip(window.row + window.length - window.job.burn_in, 1, window.length)
+        return (jnp.nanmean(found.loss) + jnp.sum(slope * (at - fixed))) / scored
 
     return optax.with_extra_args_support(optimizer).update(
-        gradient, state, free, value=value, grad=gradient, value_fn=value_fn
+        gradient, memory, params, value=value, grad=gradient, value_fn=value_fn
     )
-
-
-# A compass search on whole studies (Kolda, Lewis and Torczon 2003), and the margin.
-#
-# It needs no derivative, and sees what a window cannot: the start, and a rare divergence.
-
-
-def search(
-    trials: Trials,
-    free: np.ndarray,
-    directions: np.ndarray,
-    most: int,
-    progress: Progress | None = None,
-) -> Descent:
-    """Step along each direction in turn, until neither neighbour differs by much."""
-    policy = trials.objective.policy
-    path = Descent(free, [], [], [], directions.any(axis=0), False)
-    spacings, settled = np.full(len(directions), policy.spacing), ~directions.any(axis=1)
-    while not settled.all() and len(path.points) < most:
-        means = trials.means(free)
-        path.points.append(free)
-        path.losses.append(np.median(means) if len(means) else np.nan)
-        path.skipped.append(False)
-        if progress is not None:
-            progress(len(path.points), most)
-        for i in np.flatnonzero(~settled):
-            points = free + spacings[i] * np.outer([1, -1], directions[i])
-            trials.at(*points)
-            gaps = [trials.difference(point, free) for point in points]
-            best = int(gaps[1].mean < gaps[0].mean)
-            if gaps[best].mean < -policy.tolerance * spacings[i]:
-                # A second step the same way is a sign that the rest is far.
-                onward = (
-                    len(path.points) > 1
-                    and (points[best] - free) @ (free - path.points[-2]) > 0
-                )
-                free, settled = points[best], ~directions.any(axis=1)
-                spacings[i] *= 1 + onward
-            elif spacings[i] > policy.spacing or (
-                min(gap.low for gap in gaps) > policy.tolerance
-                and spacings[i] > policy.resolution
-            ):
-                spacings[i] /= 2
-            else:
-                settled[i] = True
-    return path._replace(end=free, unfinished=not settled.all())
-
-
-def with_margin(
-    trials: Trials, free: np.ndarray, safer: np.ndarray, share: float
-) -> np.ndarray:
-    """Go along `safer`, by one unit at most, until the median error is `share` too high.
-
-    The best inflation lies next to values at which the filter diverges too seldom for a
-    small study to show it. Where observations are few, too much makes it overflow.
-    """
-    if not (share and safer.any()):
-        return free
-    spacing = trials.objective.policy.spacing
-    step, end, before = spacing * safer, free, 0.0
-    # What the search has given up already, to avoid divergence, counts towards the share.
-    share += min(np.median(trials.gaps(free - step, free).mean(axis=1)), 0)
-    for _ in range(int(1 / spacing) * (share > 0)):
-        cost = np.median(trials.gaps(end + step, free).mean(axis=1))
-        if len(trials.means(end + step)) < len(trials.means(free)):
-            break
-        if cost > share:
-            return end + step * (share - before) / (cost - before)
-        end, before = end + step, cost
-    return end

@@ -2,20 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ... import losses
 from ..._base.descriptions import Result, Table, format_cell
 from ..._filters.filter import AbstractFilter
 from ..study import estimate_of
-from .descent import Descent
-from .objective import Trials
-
-_BLOCKS = 8  # of a record: enough for a t test, and long enough to be independent
+from .judging import Pairs
 
 
 class History(NamedTuple):
@@ -57,14 +53,16 @@ class Tuned(Result):
             the loss fell. It may rise by the margin against divergence.
         start: each picked leaf's starting value, by its path.
         values: each picked leaf's value at the end of tuning, whether or not it was kept.
-        before: the held-out scores of the starting filter.
+        before: the held-out scores of the starting filter, or NaN if there was no time.
         after: the held-out scores at `values`.
-        history: each step of the descent, or of the search if there was no gradient.
+        history: each step of the descent.
         cycles: how many filter cycles it all took, over all realizations.
         notes: what the scores were measured on, and anything that went wrong.
         confidence: how sure it is that the held-out loss fell, from 0 to 1, by a paired t
             test over realizations or, for a `Record`, over stretches of time.
         method: "gradient", or "search" if there was no gradient.
+        ended: why the descent ended: "settled", or for want of "steps" or "seconds", or
+            "interrupted".
     """
 
     filter: AbstractFilter
@@ -79,6 +77,7 @@ class Tuned(Result):
     _standard_errors: Callable[[], dict[str, np.ndarray]]
     confidence: float = math.nan
     method: str = "gradient"
+    ended: str = "settled"
 
     def standard_errors(self) -> dict[str, np.ndarray]:
         """Each tuned leaf's standard error in natural units, from the likelihood's Hessian.
@@ -91,7 +90,7 @@ class Tuned(Result):
 
     def summary(self) -> dict[str, Any]:
         """Its values and its evidence, as the command prints them in JSON."""
-        names = "improved", "start", "values", "notes", "confidence", "method"
+        names = "improved", "start", "values", "notes", "confidence", "method", "ended"
         found = {name: getattr(self, name) for name in names}
         return found | {
             x: getattr(self, x)._asdict() for x in ("before", "after", "history")
@@ -103,6 +102,8 @@ class Tuned(Result):
             for name, value in self.start.items()
         ]
         for name, *scores in zip(HeldOut._fields, self.before, self.after, strict=True):
+            if np.isnan(self.before.diverged):
+                break
             if name == "diverged":
                 rows.append([name, *(f"{share:.0%}" for share in scores)])
             elif scores[0] is not None:
@@ -122,65 +123,19 @@ def _shown(value: np.ndarray) -> str:
     return f"{value.size} in [{value.min():.4g}, {value.max():.4g}]"
 
 
-@np.errstate(all="ignore")
-def validate(
-    fresh: Trials, start: np.ndarray, end: np.ndarray, allowance: float
-) -> tuple[bool, float]:
-    """Whether it moved and lowered the divergence or the loss, and how surely the loss."""
-    from scipy.special import stdtr  # slow to import
-
-    gap = fresh.difference(end, start)
-    (before, after), gaps = fresh.at(start, end), fresh.gaps(end, start)
-    lost = estimate_of(after.diverged.astype(float) - before.diverged)
-    better = lost.high < 0 or (gap.mean <= allowance and not lost.low > 0)
-    moved = abs(end - start).max() > fresh.objective.policy.resolution
-    samples = gaps.mean(axis=1)
-    if after.rmse is None:  # the realizations of a record share its noise
-        blocks = np.array_split(gaps.mean(axis=0)[fresh.scored], _BLOCKS)
-        samples = np.array([block.mean() for block in blocks if len(block)])
-    mean, error, *_ = estimate_of(samples)
-    confidence = float(stdtr(len(samples) - 1, -mean / error))
-    return bool(moved and better and len(fresh.means(end))), confidence
+def held_out(found: Pairs | None, side: int, has_truth: bool) -> HeldOut:
+    """The scores of the first filter of the pairs, or the second."""
+    if found is None:
+        return HeldOut(math.nan, math.nan if has_truth else None, math.nan)
+    loss, diverged = found.loss[:, side].mean(axis=1), found.diverged[:, side]
+    rmse = float(estimate_of(found.rmse[~diverged, side]).mean) if has_truth else None
+    return HeldOut(
+        float(estimate_of(loss[np.isfinite(loss)]).mean), rmse, float(diverged.mean())
+    )
 
 
-def held_out(fresh: Trials, point: np.ndarray) -> HeldOut:
-    """The scores of one point."""
-    (study,), rmse = fresh.at(point), None
-    if study.rmse is not None:
-        errors = fresh.series(point, "rmse")[~study.diverged][:, fresh.scored]
-        rmse = float(estimate_of(errors.mean(axis=1)).mean)
-    loss = float(estimate_of(fresh.means(point)).mean)
-    return HeldOut(loss, rmse, float(study.diverged.mean()))
-
-
-def notes_on(
-    training: Trials, fresh: Trials, path: Descent, best: np.ndarray
-) -> Iterator[str]:
-    """What it was judged on, and what went wrong on the way to the best loss."""
-    (own,), cycles = training.at(best), f"cycles {fresh.rows[0]} to {fresh.rows[-1]}"
-    if own.rmse is not None:
-        yield f"Held out: {fresh.count} fresh realizations, {cycles}."
-    elif fresh.rows != training.rows:
-        yield f"Held out: {cycles} of the record."
-    else:
-        yield f"Judged on {cycles}, which were tuned on too: no observation was held out."
-    if path.unfinished:
-        yield "The steps ran out while the loss was falling: tune again from here."
-    if skipped := sum(path.skipped):
-        yield f"Skipped {skipped} step{'s' * (skipped > 1)} that had no finite gradient."
-    if idle := training.objective.coordinates.names_without(path.informed):
-        yield f"The loss never responded to {', '.join(idle)}."
-    if own.rmse is None or training.objective.loss is losses.rmse:
-        return
-    for other in training.done.values():
-        rmse, lost = (x[: len(other.diverged)] for x in (own.rmse, own.diverged))
-        gain = estimate_of((1 - other.rmse / rmse)[~(lost | other.diverged)])
-        if (
-            gain.low > training.objective.policy.tolerance
-            and other.diverged.sum() <= lost.sum()
-        ):
-            yield (
-                "The best loss is not the best RMSE, which other values lower by "
-                f"{gain.mean:.0%} or more. To tune for that, pass loss=srf.losses.rmse."
-            )
-            return
+def is_better(found: Pairs, allowance: float) -> bool:
+    """Whether the second filter diverges less, or else has the lower loss."""
+    lost = estimate_of(np.diff(found.diverged.astype(float))[:, 0])
+    is_better = lost.high < 0 or (found.gaps.mean() <= allowance and not lost.low > 0)
+    return bool(is_better and np.isfinite(found.loss[:, 1]).all(axis=1).any())
