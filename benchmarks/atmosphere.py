@@ -10,36 +10,11 @@ import time
 
 import jax
 import numpy as np
-import optax
 
 import jaxsrf as srf
 
 MOST_KELVIN = 0.5
 POOR_INFLATION, POOR_WIDTH, WIDEST = 1.25, 600.0, 2400.0
-
-
-def tune(filt, case, window=2):
-    """One pass over the record, with a step of Adam after each window. It sees no truth."""
-    params, rebuild = srf.parameters(
-        filt, lambda f: (f.inflation, f.localization.half_width)
-    )
-
-    def loss(params, state, data):
-        run = srf.run_filter(rebuild(params), state, data, save=srf.Save(innovations=True))
-        return -run.innovations.marginal_log_likelihood.mean(), run.state
-
-    gradient = jax.jit(jax.jacfwd(loss, has_aux=True))
-    optimizer = optax.adam(optax.linear_schedule(0.3, 0.05, 17), b1=0.5, b2=0.7)
-    memory = optimizer.init(params)
-    state = srf.run_filter(filt, case.ensemble, case.data[:6], 0).state
-    for row in range(6, 40, window):
-        slope, state = gradient(params, state, case.data[row : row + window])
-        step, memory = optimizer.update(slope, memory)
-        params = params + step
-        now = rebuild(params)
-        factor, width = now.inflation.factor, now.localization.half_width
-        print(f"cycle {row + window}: {factor:.3f}, {width:.0f} km", flush=True)
-    return rebuild(params)
 
 
 def main():
@@ -75,9 +50,12 @@ def main():
     poor = srf.EnsembleFilter(air.model, None, POOR_INFLATION, near, view=air.view)
     report(f"inflation {POOR_INFLATION}, half-width {POOR_WIDTH:.0f} km", poor)
     began = time.process_time()
-    tuned = tune(poor, air.twin.simulate(jax.random.key(0), 20, view=air.view))
-    print(f"tuning took {time.process_time() - began:.0f} CPU s", flush=True)
-    report("tuned", tuned)
+    tuned = srf.tune(
+        poor, air.twin, 20, jax.random.key(0),
+        lambda f: (f.inflation, f.localization.half_width), seconds=600,
+    )  # fmt: skip
+    print(f"{tuned}\ntuning took {time.process_time() - began:.0f} CPU s", flush=True)
+    report("tuned", tuned.filter)
     sys.exit(bool(worst >= MOST_KELVIN))
 
 

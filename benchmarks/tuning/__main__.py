@@ -1,16 +1,17 @@
-"""Measure what `tune` reaches with its defaults and no truth."""
+"""Measure what `tune` reaches with its defaults."""
 
 import argparse
 from pathlib import Path
 
 import jax
 
-from . import factors, inflation, learning, memory, search, suite
+from . import cost, factors, inflation, learning, memory, search, suite
 
 PARTS = {
     "suite": suite.main,
     "inflation": inflation.etkf,
     "other-filters": inflation.other_filters,
+    "cost": cost.main,
     "search": search.main,
     "factors": factors.main,
     "polynomial": learning.polynomial,

@@ -22,7 +22,9 @@ def main(output):
         jax.random.key(0),
         jax.random.key(1000),
     )
-    tuned = srf.tune(make_filter(np.full(40, 1.1)), twin, MEMBERS, key)
+    tuned = srf.tune(
+        make_filter(np.full(40, 1.1)), twin, MEMBERS, key, loss=srf.losses.innovation_nll
+    )
     grid = srf.sweep(
         make_filter(1.1),
         twin,

@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxsrf as srf
 
+LIKELIHOOD = srf.losses.innovation_nll  # which needs no truth
 TERMS = {"constant": ((), 8), "linear": ((2,), -1), "quadratic": (([5, 10],), [-1, 1])}
 
 
@@ -20,7 +21,7 @@ def polynomial(output):
         model_noise=20.0,
     )
     tuned = srf.tune(
-        filt, twin, 24, jax.random.key(0), where=lambda f: (f.model, f.model_noise)
+        filt, twin, 24, jax.random.key(0), lambda f: (f.model, f.model_noise), LIKELIHOOD
     )
     print(tuned)
     for name, (index, expected) in TERMS.items():
@@ -56,7 +57,7 @@ def network(output):
 
     def tuned(term, where):
         filt = srf.EnsembleFilter(srf.ODEModel(term, steps=1), inflation=1.2)
-        result = srf.tune(filt, twin, members, key, where=where)
+        result = srf.tune(filt, twin, members, key, where, LIKELIHOOD)
         print(result, end="\n\n", flush=True)
         return result.filter
 

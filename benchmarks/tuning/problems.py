@@ -245,7 +245,54 @@ def third_observed():
     return plain(twin, 30, factors(0.015, 0.15, 10))
 
 
+def two_scales():
+    """The filter's model lacks the fast variables, and a static inflation stands in."""
+    twin = srf.experiments.two_scale_lorenz96(500, burn_in=100)
+    model = srf.ODEModel(srf.models.lorenz96(10.0), steps=1)
+    filt = srf.EnsembleFilter(model, srf.DEnKF(), inflation=1.05)
+    return Problem(filt, twin, 30, (factors(0.08, 1.0, 10),), realizations=4)
+
+
+def oscillator():
+    """A noisy Van der Pol oscillator with its position observed, and the wrong errors."""
+    term = diffrax.ODETerm(
+        lambda t, y, _: jnp.array([y[1], 2 * (1 - y[0] ** 2) * y[1] - y[0]])
+    )
+    truth = srf.SDEModel(term, lambda t, y, _: jnp.array([0.0, 0.6]), steps=20)
+    twin = srf.Twin(
+        truth,
+        lambda key: jax.random.normal(key, (2,)),
+        np.arange(1, 301) / 2,
+        0.1,
+        [0],
+        0,
+        20,
+    )
+    filt = srf.EnsembleFilter(
+        srf.ODEModel(term, steps=5), model_noise=np.array([1e-3, 1e-2])
+    )
+    values = [
+        np.array([a, b])
+        for a in np.geomspace(1e-4, 0.1, 6)
+        for b in np.geomspace(0.05, 3, 7)
+    ]
+    return Problem(filt, twin, 12, (np.array(values),), lambda f: f.model_noise)
+
+
+def hybrid_weight():
+    """Three members on Lorenz-63, which lean on a static covariance."""
+    twin = srf.experiments.lorenz63(600, steps=12)
+    filt = srf.EnsembleFilter(
+        twin.model, inflation=1.02, hybrid=srf.Hybrid(np.full(3, 4.0), 0.9)
+    )
+    values = factors(0.005, 0.3, 6), np.array([0.003, 0.01, 0.03, 0.1, 0.3, 0.6])
+    return Problem(filt, twin, 3, values, lambda f: (f.inflation, f.hybrid.weight))
+
+
 PROBLEMS = {
+    "two-scales": two_scales,
+    "oscillator": oscillator,
+    "hybrid-weight": hybrid_weight,
     "shallow-water": shallow_water,
     "third-observed": third_observed,
     "lorenz96": lorenz96,

@@ -1,6 +1,5 @@
 """Inflation and half-width together: `tune` against a grid and against Nelder–Mead.
 
-The grid and Nelder–Mead minimise the error against the truth, which `tune` never sees.
 Every time includes compiling. Each result is scored afresh on the same realizations.
 """
 

@@ -38,7 +38,7 @@ def split(experiment):
 def cells(problem, values, is_judged):
     return srf.sweep(
         problem.filt, split(problem.experiment)[is_judged], where=problem.where,
-        values=values, members=problem.members,
+        values=values if len(values) > 1 else values[0], members=problem.members,
         realizations=problem.realizations * (4 if is_judged else 1),
         key=jax.random.key(1000 if is_judged else 100),
         statistics=OF_RECORDS if isinstance(problem.experiment, srf.Record) else None,
@@ -68,7 +68,7 @@ def exceeds(gaps, allowed=0.0):
 
 
 def describe(label, values, study):
-    shown = ", ".join(f"{float(value):.4g}" for value in values)
+    shown = ", ".join(f"{x:.4g}" for value in values for x in np.ravel(value))
     score = f"{np.nanmean(scores(study)):.5g}"
     return f"  {label}: {shown}; score {score}, {study.diverged.mean():.1%} diverge"
 

@@ -59,7 +59,9 @@ def demo(plot: Path | None, as_json: bool, seed: int) -> None:
     with progress_bar("2/3 Tuning") as progress:
         filt = ring.filter("etkf", _OVERINFLATED)
         tuned = srf.tune(filt, ring.experiment, ring.members, keys[1], progress=progress)
-    present("2. Its inflation, tuned by gradient without seeing the truth", tuned)
+        if tuned.ended == "interrupted":
+            raise KeyboardInterrupt
+    present("2. Its inflation, tuned by gradient", tuned)
 
     pelts = load(Choices("lynx-hare"))
     with progress_bar("3/3 Lynx and hare"):

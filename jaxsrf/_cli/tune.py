@@ -15,6 +15,7 @@ from .. import plots
 from .options import (
     COUNT,
     NAMES,
+    POSITIVE,
     SOURCES,
     Command,
     one_filter_options,
@@ -34,8 +35,7 @@ _LOSSES = {
 _HELP = f"""Tune a filter's parameters, starting from those of the options.
 
 {SOURCES}
-The default loss needs no truth, so it works on a real record. A filter with no gradient
-is tuned by a search.
+A filter with no gradient is tuned by differences. After Ctrl-C it prints the best so far.
 
 \b
 Examples:
@@ -58,10 +58,10 @@ Examples:
 @click.option(
     "--loss",
     type=click.Choice(list(_LOSSES)),
-    default="likelihood",
-    show_default=True,
-    help="The last two need a twin's truth.",
+    help="By default the RMSE in a twin, and on a record the likelihood.",
 )
+@click.option("--seconds", type=POSITIVE, help="The most time to take.")
+@click.option("--checkpoint", metavar="FILE", help="Keeps the descent, to go on from it.")
 @click.option("--steps", type=COUNT, metavar="COUNT", help="The most steps to take.")
 @click.option(
     "--holdout",
@@ -74,7 +74,9 @@ Examples:
 @setup_options
 def tune(
     parameters: Sequence[str],
-    loss: str,
+    loss: str | None,
+    seconds: float | None,
+    checkpoint: str | None,
     steps: int | None,
     holdout: float | None,
     plot: Path | None,
@@ -86,15 +88,19 @@ def tune(
     **options: Any,
 ) -> None:
     choices = Choices(**options)
-    check_destinations({"--plot": plot}, choices.source, choices.model)
+    check_destinations(
+        {"--plot": plot, "--checkpoint": Path(checkpoint) if checkpoint else None},
+        choices.source,
+        choices.model,
+    )
     setup = load(choices)
     filt = setup.filter(transform, inflation)
     where = _where(filt, parameters)
     with progress_bar("Tuning") as progress:
         tuned = srf.tune(
             filt, setup.experiment, members or setup.members, jax.random.key(seed),
-            where=where, loss=_LOSSES[loss], steps=steps, holdout=holdout,
-            progress=progress,
+            where=where, loss=_LOSSES.get(loss or ""), steps=steps, holdout=holdout,
+            seconds=seconds, checkpoint=checkpoint, progress=progress,
         )  # fmt: skip
     report(as_json, tuned.summary(), tuned)
     if plot is not None:
@@ -104,6 +110,8 @@ def tune(
                 figure.subplots(len(panels), sharex=True), panels, strict=True
             ):
                 plots.tuning_history(tuned, leaf, ax=ax).label_outer()
+    if tuned.ended == "interrupted":
+        raise KeyboardInterrupt
 
 
 def _where(filt: srf.EnsembleFilter, parameters: Sequence[str]) -> Callable[[Any], Any]:

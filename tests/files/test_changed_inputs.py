@@ -143,7 +143,9 @@ def test_a_study(tmp_path, key):
 def test_a_tuned_benchmark(tmp_path, key, monkeypatch):
     plain = srf.EnsembleFilter(model())
     values = {"inflation.factor": np.array(1.1)}
-    found = dataclasses.make_dataclass("Found", ["values", "improved"])(values, True)
+    found = dataclasses.make_dataclass("Found", ["values", "improved", "ended"])(
+        values, True, ""
+    )
     monkeypatch.setattr("jaxsrf._drivers.runner.tune", lambda *_, **__: found)
 
     def job(filt=plain, experiment=None, realizations=2, key=key, **changes):

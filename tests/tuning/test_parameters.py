@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxsrf as srf
 from jaxsrf._base.parameters import check_leaves
-from jaxsrf._drivers.tuning.descent import robust_mean
+from jaxsrf._drivers.tuning.training import clipped
 
 FILTER = srf.EnsembleFilter(
     srf.ODEModel(srf.models.lorenz63(), max_step=0.01, args=None),
@@ -33,6 +33,6 @@ def test_every_vector_gives_a_valid_filter(params):
     assert np.linalg.eigvalsh(filt.model_noise.variance).min() > 0
 
 
-def test_one_wild_gradient_counts_no_more_than_a_typical_one():
+def test_one_wild_gradient_counts_no_more_than_three_typical_ones():
     gradients = np.array([[1.0, 0], [1, 0], [0, -1e300]])
-    assert_allclose(robust_mean(gradients, np.finfo(float).max), [2 / 3, -1 / 3])
+    assert_allclose(clipped(gradients, np.finfo(float).max)[0], [[1, 0], [1, 0], [0, -3]])

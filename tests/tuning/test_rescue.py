@@ -24,7 +24,8 @@ TWIN = srf.Twin(fragile, draw, np.arange(1.0, 101), 1.0, observe=[0], t0=0)
 
 @pytest.mark.long
 def test_inflation_that_overflows_an_unobserved_variable_is_lowered(key):
-    tuned = srf.tune(srf.EnsembleFilter(fragile, inflation=1.3), TWIN, 8, key, steps=40)
+    filt, loss = srf.EnsembleFilter(fragile, inflation=1.3), srf.losses.innovation_nll
+    tuned = srf.tune(filt, TWIN, 8, key, loss=loss, steps=40)
     assert tuned.improved
     assert (tuned.before.diverged, tuned.after.diverged) == (1, 0)
     study = srf.monte_carlo(tuned.filter, TWIN, 8, 32, jax.random.key(1))
@@ -36,16 +37,17 @@ def test_a_filter_that_always_fails_is_given_up_early(key):
     filt = srf.EnsembleFilter(fragile, inflation=1.3, model_noise=1e6)
     tuned = srf.tune(filt, TWIN, 8, key)
     assert tuned.filter is filt
-    assert len(tuned.history.loss) < 20
-    assert "no finite gradient" in str(tuned)
+    assert len(tuned.history.loss) <= 2 * srf.TuningPolicy().epoch
+    assert "never responded" in str(tuned)
     assert "still diverge" in str(tuned)
 
 
 @pytest.mark.long
 def test_relaxation_gets_a_margin_as_inflation_does(key):
     filt = srf.EnsembleFilter(stay, inflation=srf.RelaxToPriorSpread(0.5))
+    loss = srf.losses.innovation_nll
     bare, safe = (
-        srf.tune(filt, walk(), 4, key, steps=30, margin=margin).values["inflation.weight"]
+        srf.tune(filt, walk(), 4, key, loss=loss, margin=margin).values["inflation.weight"]
         for margin in (0.0, 0.02)
     )
     assert bare + 0.01 < safe < 1

@@ -182,9 +182,10 @@ def test_steps_without_a_finite_gradient_are_skipped_and_counted(key):
         root = jnp.sqrt(cycle.posterior.std() * (cycle.truth[0] < 1).astype(float))
         return srf.losses.innovation_nll(cycle) + 0 * root
 
-    tuned = srf.tune(
-        exact_filter(variance=5.0), walk(), 4, key, noise, spiked, steps=60, realizations=2
-    )
+    given = exact_filter(variance=5.0), walk(), 4, key, noise, spiked
+    by_pairs = srf.tune(*given, steps=60, realizations=2)
+    assert 0.1 < by_pairs.filter.model_noise.variance < 1
+    tuned = srf.tune(*given, optax.adam(0.3), steps=60, realizations=2)
     assert 0 < tuned.history.skipped.sum() < 60
     assert f"Skipped {tuned.history.skipped.sum()} steps" in str(tuned)
     assert 0.1 < tuned.filter.model_noise.variance < 1
@@ -204,6 +205,7 @@ def test_steps_without_a_finite_gradient_are_skipped_and_counted(key):
         ({"policy": {"patience": 3}}, "policy must be"),
         ({"where": lambda f: f.R_scale * 2}, "not compute with them"),
         ({"progress": True}, "progress must be a function"),
+        ({"seconds": 0}, "seconds must be a positive"),
         ({"holdout": 1}, "holdout must be a share"),
     ],
 )

@@ -20,6 +20,7 @@ from .window import advance
 
 _FEWEST_STEPS = 20  # that a budget of seconds should pay for
 _USUAL_WINDOW = 64
+_JITTER = 3
 _SURE = 1.5  # standard errors
 
 
@@ -208,17 +209,27 @@ class Descent:
         return self._optimizer().init(params.astype(self.training.coordinates.units.dtype))
 
     def _contrast(self, state: State) -> Contrast | None:
-        """Pairs along the guard against divergence or, with no gradient, each parameter."""
-        policy, safer = self.policy, self.training.coordinates.safer * bool(self.margin)
-        if state.has_gradient:  # a factor that no observation reaches must not move
-            directions = (safer * state.informed if state.informed.any() else safer)[None]
-        else:
+        """Pairs along each parameter or, if they are many, along the guard alone."""
+        policy, safer = self.policy, self.training.coordinates.safer
+        if state.has_gradient and self.optimizer is not None:  # it may search along a line
+            return None
+        if len(safer) <= FEW or not state.has_gradient:
             directions = np.roll(np.eye(len(safer)), state.batch.runs, axis=0)
+        else:  # a factor that no observation reaches must not move with the rest
+            directions = (safer * state.informed if state.informed.any() else safer)[None]
         if not directions.any():
             return None
         is_guard, narrow = directions @ safer > 0, state.stage.rate / policy.learning_rate
-        spacing = policy.spacing * np.where(is_guard, 1, max(narrow, 0.1))
-        return Contrast(directions.astype(float), spacing, is_guard, self.margin)
+        spacing = policy.spacing * np.where(is_guard, 1, max(narrow, 1 / 4))
+        return Contrast(directions.astype(float), spacing, is_guard)
+
+    def _tilt(self, state: State, rate: float) -> np.ndarray:
+        """The slope of the error that is accepted along the guard, in the last stages."""
+        guard = self.training.coordinates.safer * state.informed
+        is_late = rate <= self.policy.learning_rate / 4
+        return np.asarray(
+            is_late * self.margin / self.policy.spacing * guard / max(guard.sum(), 1)
+        )
 
     def _step(self, state: State, window: int, annealing: float, is_hasty: bool) -> State:
         training, params, memory = self.training, state.params, state.memory
@@ -238,7 +249,10 @@ class Descent:
                     training.mesh,
                     *training.window_of(state.batch, params, length, first),
                 )
-            given = [np.asarray(x, dtype) for x in (slope.gradient, slope.loss, params)]
+            tilted = slope.gradient - slope.unit * self._tilt(
+                state, annealing * state.stage.rate
+            )
+            given = [np.asarray(x, dtype) for x in (tilted, slope.loss, params)]
             update, memory = _update(self._optimizer(), memory, given, again)
             rate = annealing * state.stage.rate if self.optimizer is None else 1
             moved = params + rate * np.asarray(update)
@@ -272,16 +286,17 @@ class Descent:
                 window=old.window // 2, longest=old.window // 2, steepness=math.inf
             )
             state = state._replace(params=state.points[old.first])
-        elif not self.is_falling(state):
+        elif not self._is_falling(state):
             least = (
                 4 * policy.resolution if training.is_record else policy.learning_rate / 4
             )
-            idle = old.idle + (old.rate <= least or self.optimizer is not None)
+            is_fine = old.rate <= least and not self._is_jittery(state)
+            idle = old.idle + (is_fine or self.optimizer is not None)
             if idle >= policy.patience:
                 return state._replace(is_settled=True)
             window = min(2 * old.window, old.longest)
             # Where the window cannot grow, many parameters need more steps against noise.
-            more = window == old.window and len(state.params) > FEW
+            more = window == old.window and idle > old.idle and len(state.params) > FEW
             stage = stage._replace(
                 rate=old.rate * policy.decay, idle=idle, window=window,
                 steps=old.steps * (1 + more),
@@ -303,7 +318,14 @@ class Descent:
         whole = 2 * math.ceil(self.training.rows.stop / stage.window)
         return stage._replace(steps=whole * math.ceil(self._usual_steps / whole))
 
-    def is_falling(self, state: State) -> bool:
+    def _is_jittery(self, state: State) -> bool:
+        """Whether single steps still change the loss by far more than the tolerance."""
+        moves = np.diff([*state.points[state.stage.first :], state.params], axis=0)
+        changes = [abs(pull @ x) for (pull, _), x in zip(state.pulls, moves, strict=True)]
+        is_coarse = state.stage.rate > self.policy.resolution
+        return is_coarse and bool(np.median(changes) > _JITTER * self.policy.tolerance)
+
+    def _is_falling(self, state: State) -> bool:
         """Whether the stage's later gradients still point the way that it had gone.
 
         Unlike the loss itself, they show a small gain through much noise.

@@ -15,7 +15,8 @@ _BLOCKS = 8  # of a record: enough for a t test, and long enough to be independe
 _FRESH = 2**31  # the number of the first realization that no descent meets
 _FEWEST, _MOST = 4, 64  # pairs
 _SURE = 0.98
-_EDGE_PAIRS, _MOST_BATCHES, _MOST_RAISES = 16, 4, 8
+_CLEAR = 0.01  # a share of the error
+_EDGE_PAIRS, _MOST_BATCHES, _MOST_RAISES = 16, 4, 10
 
 
 class Pairs(NamedTuple):
@@ -99,7 +100,7 @@ class Judge:
         return Pairs(loss, rmse, diverged, np.array(units or [1.0]))
 
     def off_the_edge(self, params: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """More of the guard, until none diverge half a step below, or more is no help.
+        """More of the guard, until no realization diverges or more is no help.
 
         The lowest error lies next to values at which filters diverge too seldom for any
         small study to show it.
@@ -111,12 +112,14 @@ class Judge:
             if not (parts := list(filter(None, each))):
                 break
             below, above = (found := _joined(*parts)).diverged.sum(axis=0)
-            if not above:
-                return np.asarray(lower + step * (1.5 if below else 1))
-            if above >= below and found.gaps.mean() > 0:
+            gaps = found.gaps.mean(axis=1)
+            gap, cost = estimate_of(gaps), max(np.median(gaps), 2 * _CLEAR)
+            if below and not above:
+                return np.asarray(lower + step * (1 + _CLEAR / cost))
+            if not above or gap.mean > (0 if above >= below else gap.standard_error):
                 break
             params = lower + step
-            lower = params + step * (2 * above > len(found.diverged))
+            lower = lower + step * (1 if 4 * above > len(gaps) else 0.5)
         return params
 
     def compare(

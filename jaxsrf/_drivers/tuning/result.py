@@ -18,7 +18,7 @@ class History(NamedTuple):
     """Each step of the descent.
 
     Attributes:
-        loss: the median over realizations of the loss on that step's window.
+        loss: the mean over realizations of the loss on that step's window.
         values: each tuned leaf in natural units, by its path.
         skipped: whether the step was skipped, for want of a finite gradient.
     """

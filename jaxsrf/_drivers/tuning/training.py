@@ -37,7 +37,9 @@ FEW = 5
 _SMALL_NETWORK = 64  # observations: listing them all is cheaper than compiling again
 _SETTLING = 4  # cycles that are not learnt from, even if there is no time for a burn-in
 _LOST = 64  # cycles off the track, after which a realization is given up
-_BATCH_BYTES, _LARGE_BYTES = 2**19, 2**24  # of a cycle's matrices with their tangents
+# Of a cycle's matrices: in a batch, with few parameters or many; and in a large state.
+_BATCH_BYTES, _MANY_BYTES, _LARGE_BYTES = 2**19, 2**21, 2**24
+_WIDEST_GAP = 10  # between the losses of a pair, in errors: that of a failure
 _OUTLIER = 3  # times the median length of a gradient
 
 
@@ -47,7 +49,7 @@ class Batch(NamedTuple):
     Attributes:
         row: the number of the next cycle.
         runs: how many batches have gone to the end before these.
-        lost: how many realizations have failed or diverged, and were replaced.
+        lost: how many realizations have failed or diverged.
         cycles: how many have been run, over all realizations.
     """
 
@@ -68,13 +70,11 @@ class Contrast(NamedTuple):
         directions: `(count, parameters)`, which the pairs take in turn.
         spacing: the distance between the two, for each direction.
         is_guard: for each, whether it guards against divergence.
-        margin: the share of the error that the guard is worth.
     """
 
     directions: np.ndarray
     spacing: np.ndarray
     is_guard: np.ndarray
-    margin: float
 
     def offsets(self, lanes: int) -> np.ndarray:
         """What each lane adds to the parameters."""
@@ -162,10 +162,11 @@ class Training:
         size, weight = len(self.params), self.job.cycle_bytes
         if weight > _LARGE_BYTES:
             return 1
-        pairs = 2 ** round(math.log2(_BATCH_BYTES / (2 * weight * (1 + min(size, FEW)))))
-        pairs = 16 if size > FEW and weight < 4 * _BATCH_BYTES else min(max(pairs, 2), 32)
-        pairs = min(pairs, 4) if self.is_record else pairs
-        return max(pairs, size) if self.filt.why_not_differentiable() else pairs
+        if size > FEW and not self.filt.why_not_differentiable():
+            pairs = min(max(_MANY_BYTES // weight, 2), 16)
+            return min(pairs, 4) if self.is_record else pairs
+        each = 2 ** round(math.log2(_BATCH_BYTES / (2 * weight * (1 + size))))
+        return size * max(min(each, (4 if self.is_record else 32) // size), 1)
 
     def _compile(self) -> None:
         """In the cheaper mode that the model allows."""
@@ -315,7 +316,8 @@ class Training:
         lost = batch.lost + int(np.sum(~is_sound))
         is_sound = is_sound if is_sound.any() else is_alive
         if batch.row == self.rows.stop or not is_sound.any():
-            runs = batch.runs + (batch.row == self.rows.stop)
+            runs = batch.runs + (is_whole := batch.row == self.rows.stop)
+            lost += is_whole * int(np.sum(found.has_diverged & is_sound))
             numbers = batch.lanes.number.max() + np.arange(
                 1, self.lanes + 1, dtype=np.uint32
             )
@@ -346,33 +348,36 @@ def unit_of(found: Outcome, scored: int) -> float:
 
 
 @np.errstate(all="ignore")
+def clipped(gradients: np.ndarray, largest: float) -> tuple[np.ndarray, float]:
+    """Each cut to a few times the median length, and that length."""
+    lengths = np.hypot.reduce(gradients, axis=1, initial=0)
+    largest, median = math.sqrt(largest) / 2, float(np.median(lengths))  # Adam squares it
+    limit = min(_OUTLIER * median, largest) or largest
+    return gradients * np.minimum(limit / lengths, 1)[:, None], median
+
+
+@np.errstate(all="ignore")
 def _slope_of(found: Outcome, scored: int, contrast: Contrast | None) -> Slope:
     loss, unit = found.loss.astype(float) / scored, unit_of(found, scored)
     gradients = found.gradient.astype(float) / scored
     gradients = gradients[np.isfinite(loss) & np.isfinite(gradients).all(axis=1)]
     gradient, steepness = np.full(gradients.shape[1], np.nan), np.nan
     if len(gradients):
-        lengths = np.hypot.reduce(gradients, axis=1, initial=0)
-        largest = math.sqrt(np.finfo(found.gradient.dtype).max) / 2  # Adam squares it
-        limit = min(_OUTLIER * (steepness := np.median(lengths)), largest) or largest
-        gradients *= np.minimum(limit / lengths, 1)[:, None]
+        gradients, steepness = clipped(gradients, float(np.finfo(found.gradient.dtype).max))
         gradient = gradients.mean(axis=0)
     if contrast is not None and np.isfinite(loss).any():
-        # A failure, like any larger gap, counts as twice the error.
-        upper, lower = np.nan_to_num(loss, nan=np.inf, posinf=np.inf).reshape(-1, 2).T
-        gaps, gradient = (
-            np.nan_to_num(upper - lower).clip(-unit, unit),
-            np.nan_to_num(gradient),
-        )
-        for i, (direction, spacing, is_guard) in enumerate(zip(*contrast[:3], strict=True)):
+        upper, lower = np.where(np.isfinite(loss), loss, np.inf).reshape(-1, 2).T
+        gaps = np.nan_to_num(upper - lower).clip(-_WIDEST_GAP * unit, _WIDEST_GAP * unit)
+        gradient = np.nan_to_num(gradient)
+        for i, (direction, spacing, is_guard) in enumerate(zip(*contrast, strict=True)):
             if not len(own := gaps[i :: len(contrast.directions)] / spacing):
                 continue
-            # The derivative has half the say, or less as chaos makes it the noisier.
+            # The less noisy has the more say, but a guard needs the pairs' word.
             along, slope = gradients @ direction, own.mean()
             if along.any():
-                share = min(0.5, np.mean(own**2) / (np.mean(own**2) + np.mean(along**2)))
-                slope += share * (along.mean() - slope)
-            slope -= is_guard * own.any() * contrast.margin * unit / spacing
-            gradient += direction * (slope - gradient @ direction) / (direction @ direction)
-    typical = np.median(loss[np.isfinite(loss)]) if np.isfinite(loss).any() else np.nan
+                share = np.mean(own**2) / (np.mean(own**2) + np.mean(along**2))
+                slope += min(share, 0.5 if is_guard else 1) * (along.mean() - slope)
+            gradient -= direction * (gradient @ direction) / (direction @ direction)
+            gradient += direction * slope / (direction @ direction)
+    typical = np.mean(loss[np.isfinite(loss)]) if np.isfinite(loss).any() else np.nan
     return Slope(float(typical), gradient, unit, float(steepness / unit))

@@ -135,7 +135,8 @@ def tune(
                 work(), lambda: _snapshot(state), lambda x: report(*_counts(x, descent))
             )
         except KeyboardInterrupt:
-            journal.write(_snapshot(state))
+            if checkpoint is not None:
+                journal.write(_snapshot(state))
             raise
         end, guard = _best(training, state), guard * state.informed
         if state.batch.lost and guard.any():
