@@ -25,16 +25,21 @@ def model(state, t0, t1, key):  # six hours
     return stepping.repeated(step, 9)(state)
 
 
+# Pressure is seen about its mean, beside which float32 would blur errors of a thousandth.
+mean_log_p = flat.copy()
+mean_log_p[0, 0] = rest(jax.random.key(0)).log_surface_pressure[0, 0, 0]
+
+
 def get(x):
     u, v = spectral.vor_div_to_uv_nodal(sphere, x.vorticity, x.divergence)
-    T, p = sphere.to_nodal((x.temperature_variation, x.log_surface_pressure))
+    T, p = sphere.to_nodal((x.temperature_variation, x.log_surface_pressure - mean_log_p))
     return {"u": u / speed, "v": v / speed, "T": T + T0[:, None, None], "log p": p[0]}
 
 
 def put(x, new):
     spin = spectral.uv_nodal_to_vor_div_modal(sphere, new["u"] * speed, new["v"] * speed)
-    rest = sphere.to_modal((new["T"] - T0[:, None, None], new["log p"][None]))
-    return type(x)(*spin, *rest)
+    T, p = sphere.to_modal((new["T"] - T0[:, None, None], new["log p"][None]))
+    return type(x)(*spin, T, p + mean_log_p)
 
 
 # States of a free run, 5 days apart. After 200 days come 20 members, and then 20 truths.
