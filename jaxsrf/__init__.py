@@ -79,6 +79,7 @@ from ._parts.inflation import (
     RelaxToPriorPerturbations,
     RelaxToPriorSpread,
 )
+from ._parts.learned import LearnedCorrection, LearnedTaper, LocalNetwork
 from ._parts.localization import Localization, gaspari_cohn
 from ._parts.model_noise import (
     AbstractModelNoise,
@@ -177,7 +178,10 @@ __all__ = [
     "KalmanFilter",
     "Laplace",
     "Layout",
+    "LearnedCorrection",
+    "LearnedTaper",
     "LeftMultiplied",
+    "LocalNetwork",
     "Localization",
     "LogScale",
     "LowRank",

@@ -40,6 +40,7 @@ __all__ = [
     "consistency",
     "coverage",
     "crps",
+    "fair_crps",
     "error",
     "mean_rank",
     "singular_values",
@@ -82,6 +83,18 @@ def crps(cycle: Cycle) -> Float[Array, ""]:
     """The ensemble's continuous ranked probability score, averaged over the variables."""
     truth = _truth(cycle)
     return _over_unmasked(ranked_probability_score(_members(cycle, "crps"), truth), truth)
+
+
+@standard_promotion
+def fair_crps(cycle: Cycle) -> Float[Array, ""]:
+    """The CRPS that endless members from the same source would have (Ferro 2014).
+
+    The plain score of a small ensemble is lowest if its spread is too narrow. This is not.
+    """
+    members, truth = _members(cycle, "fair_crps"), _truth(cycle)
+    m, misses = len(members), members - truth
+    apart = abs(misses[:, None] - misses).sum(axis=(0, 1)) / (2 * m * (m - 1))
+    return _over_unmasked(abs(misses).mean(axis=0) - apart, truth)
 
 
 @standard_promotion

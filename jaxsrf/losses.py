@@ -10,7 +10,7 @@ from . import diagnostics
 from ._base.inputs import as_count
 from ._filters.cycle import Cycle, needed
 
-__all__ = ["crps", "forecast_error", "innovation_nll", "rmse"]
+__all__ = ["crps", "fair_crps", "forecast_error", "innovation_nll", "rmse"]
 
 
 def innovation_nll(cycle: Cycle) -> Float[Array, ""]:
@@ -30,6 +30,8 @@ rmse = diagnostics.error
 """The error of the mean. It needs a `Twin`."""
 crps = diagnostics.crps
 """The members' continuous ranked probability score. It needs a `Twin`."""
+fair_crps = diagnostics.fair_crps
+"""The same without its reward for a narrow spread. It needs a `Twin`."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -32,6 +32,7 @@ class Stream(enum.IntEnum):
     ENSEMBLE = 7
     FILTER = 8
     INPUT = 10
+    CORRECTION = 11
     # These two stand beside the cycles, which are numbered from 0.
     FORECASTS = 2**32 - 2
     START = 2**32 - 1

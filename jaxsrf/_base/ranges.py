@@ -28,6 +28,10 @@ class AbstractRange(abc.ABC):
     def constrain(self, free: Array) -> Array:
         """From the real line to natural units."""
 
+    def log_jacobian(self, free: Array) -> Array:
+        """log |det| of the derivative of `constrain`."""
+        return jnp.log(jax.jvp(self.constrain, (free,), (jnp.ones_like(free),))[1]).sum()
+
     def on_end(self, value: Any) -> Any:
         """Which entries have no image of their own."""
         return np.zeros(value.shape, bool)
@@ -184,6 +188,12 @@ class Variance(AbstractRange):
         unit = jnp.tril(free, -1) + jnp.eye(len(free), dtype=free.dtype)
         root = jnp.exp(jnp.diag(free) / 2)[:, None] * unit
         return jnp.matmul(root, root.T, precision="highest")
+
+    def log_jacobian(self, free: Array) -> Array:
+        """Of a covariance's lower triangle. The unused entries get a standard normal."""
+        if free.ndim != 2:
+            return free.sum()
+        return (len(free) + 1) / 2 * jnp.trace(free) - jnp.sum(jnp.triu(free, 1) ** 2) / 2
 
     def __str__(self) -> str:
         return "a finite variance of zero or more"

@@ -23,7 +23,8 @@ from .study import Study
 
 # Version 3 changed how a job records its inputs.
 FORMAT_VERSION = 3
-_FORMAT = "jaxsrf checkpoint"
+#: The newest version of each kind of file in this container.
+_VERSIONS = {"checkpoint": FORMAT_VERSION, "filter": 1}
 _MANIFEST = "manifest.json"
 _MOST_MANIFEST_BYTES = 2**26
 
@@ -33,10 +34,13 @@ class DamageError(Exception):
 
 
 def write_archive(
-    path: PathLike, manifest: dict[str, Any], arrays: Sequence[np.ndarray]
+    path: PathLike,
+    manifest: dict[str, Any],
+    arrays: Sequence[np.ndarray],
+    kind: str = "checkpoint",
 ) -> None:
     """Write the file atomically. Equal contents give equal bytes."""
-    manifest = {"format": _FORMAT, "version": FORMAT_VERSION} | manifest
+    manifest = {"format": f"jaxsrf {kind}", "version": _VERSIONS[kind]} | manifest
     with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest))
         for index, array in enumerate(arrays):
@@ -50,10 +54,10 @@ def write_archive(
 
 @contextlib.contextmanager
 def read_archive(
-    path: PathLike,
+    path: PathLike, kind: str = "checkpoint"
 ) -> Iterator[tuple[dict[str, Any], Callable[[int], np.ndarray]]]:
     """The manifest, and a function that loads an array. Any damage is reported by name."""
-    foreign = f"{path} is not a jaxsrf checkpoint."
+    foreign = f"{path} is not a jaxsrf {kind}."
     with as_path(path).open("rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise ValueError(foreign)
@@ -70,9 +74,9 @@ def read_archive(
                 raise ValueError(foreign)
             with _as_damage():
                 manifest = json.loads(archive.read(entry))
-            if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
+            if not isinstance(manifest, dict) or manifest.get("format") != f"jaxsrf {kind}":
                 raise ValueError(foreign)
-            check_version(path, manifest.get("version"), FORMAT_VERSION)
+            check_version(path, manifest.get("version"), _VERSIONS[kind])
             yield manifest, lambda index: _read_array(archive, f"{index}.npy")
         except (DamageError, KeyError, RecursionError) as error:
             raise ValueError(

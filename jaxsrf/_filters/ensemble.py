@@ -72,6 +72,8 @@ class EnsembleFilter(AbstractFilter):
         hybrid: a `Hybrid`, which blends a static covariance with the ensemble's.
         view: the part of the state that is analysed. Inflation, noise, bounds and
             localization are in it.
+        correction: a `LearnedCorrection`, or your own `AbstractInflation` with an `after`.
+            Unlike inflation, it is part of the analysis that is reported and scored.
     """
 
     model: Model | None
@@ -84,6 +86,7 @@ class EnsembleFilter(AbstractFilter):
     iterate: AbstractIteration | None
     R_scale: Array = tunable(Variance())
     hybrid: Hybrid | None = None
+    correction: AbstractInflation | None = None
 
     def __init__(
         self,
@@ -99,13 +102,14 @@ class EnsembleFilter(AbstractFilter):
         iterate: AbstractIteration | None = None,
         view: View | None = None,
         hybrid: Hybrid | None = None,
+        correction: AbstractInflation | None = None,
     ) -> None:
         self.model, self.view = as_model(model), view
         self.transform = ETKF() if transform is None else transform
         self.inflation = _as_inflation(inflation)
         self.localization = localization
         self.model_noise = as_model_noise(model_noise)
-        self.R_scale, self.hybrid = R_scale, hybrid
+        self.R_scale, self.hybrid, self.correction = R_scale, hybrid, correction
         self.quality_control, self.bounds, self.iterate = quality_control, bounds, iterate
 
     def __check_init__(self) -> None:
@@ -125,6 +129,13 @@ class EnsembleFilter(AbstractFilter):
         example = "Multiplicative(1.05) (with eqx.tree_at, set filt.inflation.factor)"
         for scheme in schemes(self.inflation):
             check_part("inflation", scheme, AbstractInflation, example, optional=False)
+        example = "LearnedCorrection(places, key=key)"
+        check_part("correction", self.correction, AbstractInflation, example)
+        if self.correction is not None and self.correction.acts_before:
+            raise ValueError(
+                f"correction is a {type(self.correction).__name__} that acts before the "
+                "analysis, but must act after it. Pass it as inflation."
+            )
         scale = concrete(self.R_scale)
         if np.ndim(self.R_scale) > 1 or (scale is not None and not np.all(scale > 0)):
             raise ValueError(
@@ -232,12 +243,13 @@ class EnsembleFilter(AbstractFilter):
         earlier = jax.tree.map(lambda x: x[1:], belief.earlier)
         stacks = [] if earlier is None else [jax.vmap(space.flatten, out_axes=2)(earlier)]
         (analysed, *stacks), failure = step.apply(*stacks)
+        analysed, correction, failure = step.correct(analysed, failure)
         posterior, later = forecast(space.unflatten(analysed, belief.ensemble))
         failure = failure.unless(~later.failed, later.cause, later.place)
-        inflated, carries = step.inflate(
-            space.flatten(step.prior), space.flatten(posterior)
+        inflated, inflation, failure = step.inflate(
+            space.flatten(step.prior), space.flatten(posterior), failure
         )
-        failure = step.inflater.checked(failure, space.flatten(posterior), inflated)
+        carries = step.carries._replace(inflation=inflation, correction=correction)
         if stacks:
             smoothed = jax.vmap(space.unflatten, (2, 0))(stacks[0], earlier)
             earlier = jax.tree.map(
@@ -270,9 +282,9 @@ class EnsembleFilter(AbstractFilter):
         return belief.failure
 
     def default_parameters(self) -> Any:
-        if self.hybrid is None:
-            return self.inflation
-        return *schemes(self.inflation), self.hybrid.weight, self.hybrid.scale
+        blend = () if self.hybrid is None else (self.hybrid.weight, self.hybrid.scale)
+        others = *blend, *schemes(self.correction)
+        return (*schemes(self.inflation), *others) if others else self.inflation
 
     def as_assumed(self, observation: Observation) -> Observation:
         if np.shape(self.R_scale) not in ((), observation.values.shape):
@@ -289,7 +301,14 @@ class EnsembleFilter(AbstractFilter):
             )
         shapes = functools.partial(jax.tree.map, jnp.shape)
         fresh = jax.eval_shape(self.start, belief.ensemble, jax.random.key(0))
-        for name in "inflation", "model_noise", "iteration", "localization", "window":
+        for name in (
+            "inflation",
+            "model_noise",
+            "iteration",
+            "localization",
+            "window",
+            "correction",
+        ):
             found, expected = (shapes(getattr(each, name)) for each in (belief, fresh))
             if found != expected:
                 raise ValueError(

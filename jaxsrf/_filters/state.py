@@ -33,6 +33,7 @@ class EnsembleBelief(eqx.Module):
     place: Place | None = None
     #: For an iterative smoother, the members at its window's start, and the times since.
     window: Any = None
+    correction: Any = None
 
     @property
     def failure(self) -> Failure:

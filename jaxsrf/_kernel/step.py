@@ -26,7 +26,12 @@ from .._base.space import Space, floats_out_of_view
 from .._base.status import Cause, Failure, Place
 from .._observations.observation import Observation
 from .innovation import Innovation, Innovations, centred, innovation_statistics
-from .interfaces import AbstractLocalization, AbstractQualityControl, Evidence
+from .interfaces import (
+    AbstractInflation,
+    AbstractLocalization,
+    AbstractQualityControl,
+    Evidence,
+)
 from .iteration import AbstractIteration
 from .neighbourhood import AbstractNeighbourhood, Everywhere, Neighbourhood, Solved
 from .transforms.base import AbstractTransform, Problem
@@ -46,6 +51,7 @@ class Carries(NamedTuple):
     quality_control: Any = None
     iteration: Any = None
     localization: Any = None
+    correction: Any = None
 
 
 class Method(NamedTuple):
@@ -57,6 +63,7 @@ class Method(NamedTuple):
     inflation: Any = None
     quality_control: AbstractQualityControl | None = None
     hybrid: Any = None
+    correction: AbstractInflation | None = None
 
     def start(self, matrix: Array, layout: Layout, key: PRNGKeyArray | None) -> Carries:
         """The first carries. That of quality control waits for the observations' number."""
@@ -66,7 +73,10 @@ class Method(NamedTuple):
             for i, part in enumerate(parts, 1)
         )
         inflation = _like_inflation(self.inflation, inflation)
-        return Carries(inflation, None, iteration, localization)
+        correction = self.correction and self.correction.start(
+            matrix, layout, fold(key, 0, 0)
+        )
+        return Carries(inflation, None, iteration, localization, correction)
 
 
 class Step(NamedTuple):
@@ -90,6 +100,7 @@ class Step(NamedTuple):
     solution: Solved | None
     increment: Float[Array, " state"] | None
     inflater: "Inflater"
+    corrector: "Inflater"
     carries: Carries
     failure: Failure
 
@@ -104,11 +115,22 @@ class Step(NamedTuple):
             is_finite &= jnp.isfinite(self.increment).all()
         return matrices, failure.unless(is_finite, Cause.ANALYSIS)
 
-    def inflate(self, prior: Array, posterior: Array) -> tuple[Array, Carries]:
-        """The posterior matrix after any inflation, and all the carries."""
-        seen = _zero_for_nan(prior), self.used.S, self.used.s, self.used.present
+    def correct(self, analysed: Array, failure: Failure) -> tuple[Array, Any, Failure]:
+        """The analysis after any correction, its carry, and the failure so far."""
+        seen = self._evidence(self.background)
+        corrected, carry = self.corrector.after(analysed, self.carries.correction, seen)
+        return corrected, carry, self.corrector.checked(failure, analysed, corrected)
+
+    def inflate(
+        self, prior: Array, posterior: Array, failure: Failure
+    ) -> tuple[Array, Any, Failure]:
+        """The same for any inflation of the posterior."""
+        seen = self._evidence(prior)
         inflated, carry = self.inflater.after(posterior, self.carries.inflation, seen)
-        return inflated, self.carries._replace(inflation=carry)
+        return inflated, carry, self.inflater.checked(failure, posterior, inflated)
+
+    def _evidence(self, prior: Array) -> tuple[Array, Array, Array, Array]:
+        return _zero_for_nan(prior), self.used.S, self.used.s, self.used.present
 
 
 def prepare(
@@ -190,7 +212,9 @@ def prepare(
     return Step(
         background, prior, used, jnp.where(raw.present, trust, jnp.nan),
         innovation_statistics(judged, counted, problem), near, solution, increment,
-        inflater, Carries(carries.inflation, control, iteration, localization), failure,
+        inflater, Inflater(method.correction, space.layout, near, fold(key, Stream.CORRECTION)),
+        carries._replace(quality_control=control, iteration=iteration, localization=localization),
+        failure,
     )  # fmt: skip
 
 
@@ -229,7 +253,7 @@ def _check_parts_agree(
             f"{name} mixes the members, which would part each from its own {lost} outside "
             "the view. Put those in view, or use ETKF()."
         )
-    for part in schemes(method.inflation):
+    for part in *schemes(method.inflation), *schemes(method.correction):
         if part._pairs_members:
             raise ValueError(
                 f"{name} mixes the members, so {type(part).__name__} would shrink them. "
@@ -319,7 +343,7 @@ def _like_inflation(inflation: Any, carries: list[Any]) -> Any:
 
 
 class Inflater(NamedTuple):
-    """Runs the filter's inflation schemes, on the variables that observations reach."""
+    """Runs inflation schemes or a correction, on the variables that observations reach."""
 
     inflation: Any
     layout: Layout

@@ -21,6 +21,11 @@ from .._drivers.migrations import stored_inputs
 from .._drivers.study import Study
 from .._filters.state import FilterState
 
+_RESUMED = {
+    "benchmark": "the cells of a sweep or a benchmark",
+    "tuning": "the steps of tune",
+}
+
 
 def save_checkpoint(
     path: PathLike, state_or_study: FilterState | Study | Calibration
@@ -73,10 +78,9 @@ def load_checkpoint(path: PathLike, like: Any = None) -> Any:
     with read_archive(path) as (manifest, load):
         if _holds_calibration(manifest):
             raise ValueError(f"{path} holds a Calibration. Pass a new one as like.")
-        if manifest.get("job") == "benchmark":
+        if held := _RESUMED.get(manifest.get("job", "")):
             raise ValueError(
-                f"{path} holds the cells of a sweep or a benchmark. To get them, repeat "
-                "that call with this checkpoint."
+                f"{path} holds {held}. To get them, repeat that call with this checkpoint."
             )
         content = decode(manifest["content"], load, template, str(path))
         if not isinstance(content, FilterState | Study):

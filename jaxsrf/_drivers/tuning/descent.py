@@ -114,6 +114,7 @@ class State(NamedTuple):
 
     Attributes:
         informed: which parameters the loss ever responded to.
+        points: the parameters, less any large leaves; `recent` has the last ones whole.
         pulls: the gradients of this stage, as shares of the error, and their steepness.
         has_gradient: False once the derivative has proved to be of no use.
     """
@@ -126,6 +127,7 @@ class State(NamedTuple):
     has_gradient: bool
     is_settled: bool
     points: list[np.ndarray]
+    recent: list[np.ndarray]
     losses: list[float]
     skipped: list[bool]
     pulls: list[tuple[np.ndarray, float]]
@@ -134,7 +136,9 @@ class State(NamedTuple):
     def best(self) -> np.ndarray:
         """The mean of the last steps, which is steadier than the very last."""
         count = min(self.stage.steps // 2, len(self.points) // 3)
-        mean = np.mean([*self.points[len(self.points) - count :], self.params], axis=0)
+        mean = np.mean(
+            [*self.recent[max(len(self.recent) - count, 0) :], self.params], axis=0
+        )
         return np.where(self.informed, mean, self.params)
 
 
@@ -159,7 +163,10 @@ class Descent:
         ):  # few parameters, which need few steps and little bias
             window = min(max(window, rows // 4), _USUAL_WINDOW)
             longest = longest if training.is_record else window
-        window = max(window, rows // 16 * training.is_record)
+        if training.coordinates.crowding > 1:  # more steps are worth more
+            longest = window
+        elif training.is_record:
+            window = max(window, rows // 16)
         window, longest = (
             self.window or min(x, training.window) for x in (window, longest)
         )
@@ -168,7 +175,7 @@ class Descent:
         informed, has_gradient = np.zeros(len(params), bool), training.obstacle is None
         return State(
             params, memory, training.start(), self._covering(stage), informed, has_gradient,
-            False, [], [], [], [],
+            False, [], [], [], [], [],
         )  # fmt: skip
 
     def steps(self, state: State) -> Iterator[State]:
@@ -199,8 +206,13 @@ class Descent:
 
     @property
     def _usual_steps(self) -> int:
-        steps = round(self.policy.epoch * max(1, math.log2(len(self.training.params))))
+        size, crowding = len(self.training.params), self.training.coordinates.crowding
+        steps = round(self.policy.epoch * max(1, math.log2(size)) * crowding)
         return steps if self.optimizer is None else max(steps, self.policy.slow_epoch)
+
+    @functools.cached_property
+    def _kept(self) -> np.ndarray:
+        return self.training.coordinates.small()[1]
 
     def _optimizer(self) -> Any:
         return self.optimizer or _adam(self._usual_steps)
@@ -254,8 +266,8 @@ class Descent:
             )
             given = [np.asarray(x, dtype) for x in (tilted, slope.loss, params)]
             update, memory = _update(self._optimizer(), memory, given, again)
-            rate = annealing * state.stage.rate if self.optimizer is None else 1
-            moved = params + rate * np.asarray(update)
+            rate = annealing * state.stage.rate / training.coordinates.crowding
+            moved = params + (rate if self.optimizer is None else 1) * np.asarray(update)
         is_skipped = not np.isfinite(moved).all()
         pull = np.nan_to_num(slope.gradient) / slope.unit
         return state._replace(
@@ -263,7 +275,11 @@ class Descent:
             memory=state.memory if is_skipped else memory,
             batch=batch,
             informed=state.informed | (pull != 0),
-            points=[*state.points, params],
+            points=[*state.points, params[self._kept]],
+            recent=[
+                *state.recent[max(len(state.recent) + 1 - state.stage.steps, 0) :],
+                params,
+            ],
             losses=[*state.losses, slope.loss],
             skipped=[*state.skipped, is_skipped],
             pulls=[*state.pulls, (pull, slope.steepness)],
@@ -285,7 +301,7 @@ class Descent:
             stage = stage._replace(
                 window=old.window // 2, longest=old.window // 2, steepness=math.inf
             )
-            state = state._replace(params=state.points[old.first])
+            state = state._replace(params=state.recent[0])
         elif not self._is_falling(state):
             least = (
                 4 * policy.resolution if training.is_record else policy.learning_rate / 4
@@ -305,7 +321,7 @@ class Descent:
             state = state._replace(
                 params=state.best if self.optimizer is None else state.params
             )
-        if stage.number >= policy.most_epochs:
+        if stage.number >= policy.most_epochs and not self._spends_all:
             return state._replace(is_settled=True)
         if self.optimizer is None:  # or one steep window would damp the later stages
             state = state._replace(memory=self._first_memory(state.params))
@@ -318,9 +334,15 @@ class Descent:
         whole = 2 * math.ceil(self.training.rows.stop / stage.window)
         return stage._replace(steps=whole * math.ceil(self._usual_steps / whole))
 
+    @property
+    def _spends_all(self) -> bool:
+        """A network gains from all of a budget, which then sets its rate alone."""
+        has_budget = min(self.budget.seconds, self.budget.steps) < math.inf
+        return has_budget and self.training.coordinates.crowding > 1
+
     def _is_jittery(self, state: State) -> bool:
         """Whether single steps still change the loss by far more than the tolerance."""
-        moves = np.diff([*state.points[state.stage.first :], state.params], axis=0)
+        moves = np.diff([*state.recent, state.params], axis=0)
         changes = [abs(pull @ x) for (pull, _), x in zip(state.pulls, moves, strict=True)]
         is_coarse = state.stage.rate > self.policy.resolution
         return is_coarse and bool(np.median(changes) > _JITTER * self.policy.tolerance)
@@ -332,7 +354,11 @@ class Descent:
         """
         if (half := len(state.pulls) // 2) < 2:
             return False
-        way = state.points[state.stage.first + half] - state.points[state.stage.first]
+        if self.training.coordinates.crowding > 1:  # whose own jitter would hide the way
+            latest = state.losses[-2 * len(state.pulls) :]
+            before, now = map(np.nanmean, np.array_split(latest, 2))
+            return self._spends_all or bool(now < before)
+        way = state.recent[half] - state.recent[0]
         gains = np.array([-pull @ way for pull, _ in state.pulls[half:]])
         least = self.policy.tolerance * (1e-4 if self.training.is_record else 0.1)
         return bool(

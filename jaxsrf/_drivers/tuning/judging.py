@@ -99,6 +99,21 @@ class Judge:
         loss, rmse, diverged = (x.reshape(-1, 2, *x.shape[1:]) for x in columns)
         return Pairs(loss, rmse, diverged, np.array(units or [1.0]))
 
+    def off_the_flat(self, params: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """More of the guard, for as long as whole runs are clearly the better for it.
+
+        With hardly any inflation the loss is flat, and noise can hold a descent there.
+        """
+        for _ in range(_MOST_RAISES):
+            found = self.run(params, params + step, self._training.rows)
+            if found is None or len(found.loss) < 2:
+                break
+            gap = estimate_of(found.gaps.mean(axis=1))
+            if not gap.mean < -max(gap.standard_error, _CLEAR):
+                break
+            params = params + step
+        return params
+
     def off_the_edge(self, params: np.ndarray, step: np.ndarray) -> np.ndarray:
         """More of the guard, until no realization diverges or more is no help.
 
@@ -127,7 +142,7 @@ class Judge:
     ) -> tuple[Pairs | None, range]:
         """The last word, with more pairs while it is unsure, up to so many cycles."""
         training = self._training
-        rows = range(training.rows.stop, training.job.cycles)
+        rows, cycles = range(training.rows.stop, training.job.cycles), cycles + self.cycles
         found = self.run(start, end, rows) if rows else None
         if found is None or not np.nan_to_num(found.loss, nan=1).any():  # none is observed
             found = self.run(start, end, rows := training.rows)

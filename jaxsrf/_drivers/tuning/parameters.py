@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from ..._filters.filter import AbstractFilter, check_is_filter, default_paramete
 Where = Callable[[Any], Any]
 
 _RELATIVE_SCALE = 0.15  # a model's constants are seldom wrong by more than a few of these
+_CROWD = 256  # parameters
 _LOGIT_EDGE = 4.0  # 2% from an end
 
 
@@ -61,6 +62,34 @@ class Unconstrained(eqx.Module):
         """For each number, 1 if a larger one guards against divergence, or else 0."""
         return self._per_entry(lambda allowed: allowed.safe_direction)
 
+    @property
+    def crowding(self) -> float:
+        """Above 1 for a network's many weights, which need more and smaller steps."""
+        return math.sqrt(max(self.size / _CROWD, 1))
+
+    def small(self) -> tuple[Self, np.ndarray]:
+        """Those of the leaves that are small enough to keep at every step, and their entries."""
+        sizes = np.array([math.prod(shape) for shape in self.shapes])
+        kept = np.flatnonzero(sizes <= _CROWD)
+        fields = self.positions, self.names, self.shapes, self.ranges
+        parts: list[Any] = [tuple(x[i] for i in kept) for x in fields]
+        small = type(self)(*parts, units=self.units[kept])  # type: ignore[misc]
+        return small, np.repeat(sizes <= _CROWD, sizes)
+
+    def log_jacobian(self, free: Float[Array, " parameters"]) -> Float[Array, ""]:
+        """log |det| of the derivative of the leaves in natural units."""
+        return jnp.sum(jnp.array([
+            allowed.log_jacobian(part) + part.size * jnp.log(unit)
+            for allowed, part, unit in zip(self.ranges, self._split(free), self.units, strict=True)
+        ]))  # fmt: skip
+
+    def _split(self, free: Array) -> list[Array]:
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes], dtype=int)
+        return [
+            x.reshape(shape)
+            for x, shape in zip(jnp.split(free, ends), self.shapes, strict=False)
+        ]
+
     def names_without(self, flags: np.ndarray) -> list[str]:
         """The leaves none of whose numbers is flagged."""
         parts = np.split(flags, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
@@ -70,11 +99,9 @@ class Unconstrained(eqx.Module):
 
     def values(self, free: Float[Array, " parameters"]) -> list[Array]:
         """Each leaf in natural units."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        parts = jnp.split(free, ends[:-1])
         return [
-            self.units[i] * self.ranges[i].constrain(part.reshape(self.shapes[i]))
-            for i, part in enumerate(parts)
+            self.units[i] * self.ranges[i].constrain(part)
+            for i, part in enumerate(self._split(free))
         ]
 
     def apply(self, filt: AbstractFilter, free: Array, dtype: Any = None) -> AbstractFilter:
@@ -133,27 +160,38 @@ def unconstrained(filt: AbstractFilter, where: Where) -> tuple[Array, Unconstrai
 
 
 @final
-class _Rebuild(eqx.Module):
+class Rebuild(eqx.Module):
+    """The way back from the vector of `parameters` to a filter."""
+
     filt: AbstractFilter
     coordinates: Unconstrained
 
     def __call__(self, params: Float[Array, " parameters"]) -> AbstractFilter:
+        """The filter with these parameters."""
+        return self.coordinates.apply(self.filt, self._checked(params))
+
+    def log_jacobian(self, params: Float[Array, " parameters"]) -> Float[Array, ""]:
+        """What a sampler must add to a log prior that is stated in natural units."""
+        return self.coordinates.log_jacobian(self._checked(params))
+
+    def _checked(self, params: Any) -> Array:
         if jnp.shape(params) != (self.coordinates.size,):
             raise ValueError(
                 f"params has shape {jnp.shape(params)}, but {self.coordinates.names} need "
                 f"({self.coordinates.size},)."
             )
-        return self.coordinates.apply(self.filt, jnp.asarray(params))
+        return jnp.asarray(params)
 
 
 def parameters(
     filt: AbstractFilter, where: Where = default_parameters
-) -> tuple[Float[Array, " parameters"], Callable[[Array], AbstractFilter]]:
+) -> tuple[Float[Array, " parameters"], Rebuild]:
     """The leaves that `where` picks as a vector, and a function back to a filter.
 
     Every vector gives a filter whose leaves are within their ranges, and a change of one
     in any entry is large but not absurd. So a loss of `rebuild(params)` suits any
     optimizer or sampler. A half-width fails past its `max_half_width`: leave it room.
+    `rebuild.log_jacobian(params)` carries a prior from natural units to the vector.
     """
     params, coordinates = unconstrained(filt, where)
-    return params, _Rebuild(filt, coordinates)
+    return params, Rebuild(filt, coordinates)

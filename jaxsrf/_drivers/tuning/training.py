@@ -13,9 +13,10 @@ from jaxtyping import Array, PRNGKeyArray
 from ... import losses
 from ..._base.compiling import standard_promotion
 from ..._base.inputs import as_count
-from ..._base.parameters import cast_leaves, replace_leaves
+from ..._base.parameters import cast_leaves, parts_of, replace_leaves
 from ..._base.random import LAST_LABEL, as_key, fold, keys_as_data
 from ..._filters.filter import AbstractFilter, default_parameters
+from ..._parts.learned import LearnedCorrection
 from ..._parts.localization import with_reach
 from ..batches import as_mesh, choose_batch_size, in_batches
 from ..experiments import AbstractExperiment, Record
@@ -39,6 +40,7 @@ _SETTLING = 4  # cycles that are not learnt from, even if there is no time for a
 _LOST = 64  # cycles off the track, after which a realization is given up
 # Of a cycle's matrices: in a batch, with few parameters or many; and in a large state.
 _BATCH_BYTES, _MANY_BYTES, _LARGE_BYTES = 2**19, 2**21, 2**24
+_WEIGHT_BYTES = 64  # what a parameter adds to them, if it is used at every site
 _WIDEST_GAP = 10  # between the losses of a pair, in errors: that of a failure
 _OUTLIER = 3  # times the median length of a gradient
 
@@ -128,7 +130,10 @@ class Training:
         self.filt, self.params = filt, np.asarray(params, float)
         self.is_record = isinstance(experiment, Record)
         if loss is None:
-            loss = losses.innovation_nll if self.is_record else losses.rmse
+            # A network could buy a lower RMSE with a spread that means nothing.
+            learns = parts_of(filt, LearnedCorrection) or getattr(filt, "correction", None)
+            loss = losses.fair_crps if learns else losses.rmse
+            loss = losses.innovation_nll if self.is_record else loss
         if not callable(loss):
             raise TypeError(
                 "loss must be a function of a cycle, such as srf.losses.rmse, but is "
@@ -163,7 +168,7 @@ class Training:
         if weight > _LARGE_BYTES:
             return 1
         if size > FEW and not self.filt.why_not_differentiable():
-            pairs = min(max(_MANY_BYTES // weight, 2), 16)
+            pairs = min(max(_MANY_BYTES // (weight + _WEIGHT_BYTES * size), 2), 16)
             return min(pairs, 4) if self.is_record else pairs
         each = 2 ** round(math.log2(_BATCH_BYTES / (2 * weight * (1 + size))))
         return size * max(min(each, (4 if self.is_record else 32) // size), 1)

@@ -139,6 +139,8 @@ def tune(
                 journal.write(_snapshot(state))
             raise
         end, guard = _best(training, state), guard * state.informed
+        if guard.any() and not is_record:
+            end = judge.off_the_flat(end, 2 * policy.spacing * guard)
         if state.batch.lost and guard.any():
             end = judge.off_the_edge(end, policy.spacing * guard)
         found, rows = judge.compare(training.params, end, state.batch.cycles)
@@ -155,7 +157,8 @@ def tune(
     tuned = replace_leaves(
         filt, training.coordinates.positions, list(map(jax.numpy.asarray, values.values()))
     )
-    points = training.coordinates.named(np.array([training.params, *state.points]))
+    small, kept = training.coordinates.small()
+    points = small.named(np.array([training.params[kept], *state.points]))
     history = History(
         np.array(state.losses),
         {k: x[1:] for k, x in points.items()},
@@ -199,8 +202,8 @@ def _on_terminal(done: int, total: int) -> None:
 def _snapshot(state: State) -> Snapshot:
     """The lists as arrays, and the rest as its leaves."""
     pulls, steepness = [x for x, _ in state.pulls], [x for _, x in state.pulls]
-    lists = state.points, state.losses, state.skipped, pulls, steepness
-    leaves = [np.asarray(x) for x in jax.tree.leaves(state[:-4])]
+    lists = state.points, state.recent, state.losses, state.skipped, pulls, steepness
+    leaves = [np.asarray(x) for x in jax.tree.leaves(state[:-5])]
     return Snapshot([leaves, list(map(np.array, lists))])
 
 
@@ -230,8 +233,8 @@ def _taken_up(journal: Journal, descent: Descent, state: State) -> State:
     )
     if (stored := journal.content()) is None:
         return state
-    (like, structure), (points, losses, skipped, *pulls) = (
-        jax.tree.flatten(state[:-4]),
+    (like, structure), (points, recent, losses, skipped, *pulls) = (
+        jax.tree.flatten(state[:-5]),
         stored[1],
     )
     leaves = [
@@ -240,6 +243,7 @@ def _taken_up(journal: Journal, descent: Descent, state: State) -> State:
     ]
     lists: Any = (
         list(points),
+        list(recent),
         losses.tolist(),
         skipped.tolist(),
         list(zip(*pulls, strict=True)),

@@ -79,7 +79,8 @@ def statistics_of(loss: Loss) -> dict[str, Any]:
     found = {"loss": jax.tree_util.Partial(_scalar, loss)}
     if loss is losses.innovation_nll:
         return found | {"unit": _sensitivity}
-    return found | ({"unit": found["loss"]} if loss in (losses.rmse, losses.crps) else {})
+    is_error = loss in (losses.rmse, losses.crps, losses.fair_crps)
+    return found | ({"unit": found["loss"]} if is_error else {})
 
 
 def _scalar(loss: Loss, cycle: Cycle) -> Array:
