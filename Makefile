@@ -26,7 +26,7 @@ demo: $(VENV)/.with-cli
 test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow and not long"
 
-test-ci: $(VENV)/.with-test
+test-ci: $(VENV)/.with-test $(VENV)/.with-companions
 	$(PYTEST) -m "not long"
 	JAXSRF_CORE=off JAXSRF_OPTIMIZED=1 $(PYTEST) -m "not slow" $(KERNEL)
 

@@ -31,6 +31,7 @@ from ._drivers.tuning.parameters import parameters
 from ._drivers.tuning.result import HeldOut, History, Tuned
 from ._drivers.tuning.training import Batch, Training
 from ._drivers.tuning.tune import tune
+from ._filters.control import ControlForecast
 from ._filters.cycle import Cycle, StateEstimate
 from ._filters.ensemble import EnsembleFilter
 from ._filters.filter import AbstractFilter
@@ -51,6 +52,7 @@ from ._kernel.interfaces import (
 from ._kernel.iteration import MLEF, AbstractIteration, IEnKF
 from ._kernel.neighbourhood import Neighbourhood
 from ._kernel.transforms.base import AbstractTransform, Problem
+from ._kernel.transforms.cross_validated import CrossValidated
 from ._kernel.transforms.denkf import DEnKF
 from ._kernel.transforms.direct import Direct
 from ._kernel.transforms.eakf import EAKF
@@ -58,10 +60,13 @@ from ._kernel.transforms.etkf import ETKF, LeftMultiplied
 from ._kernel.transforms.finite_size import FiniteSize
 from ._kernel.transforms.netf import NETF
 from ._kernel.transforms.one_sided import OneSidedETKF
+from ._kernel.transforms.rank_histogram import RankHistogram
 from ._kernel.transforms.rotated import Rotated
 from ._kernel.transforms.serial import Serial
 from ._kernel.transforms.stochastic import Stochastic
+from ._kernel.transforms.two_step import AbstractTwoStep
 from ._kernel.transforms.whitaker_hamill import WhitakerHamill
+from ._observations.bias import ObservationBias
 from ._observations.distributions import AbstractErrorDistribution, Laplace, StudentT
 from ._observations.domains import AbstractDomain, Periodic, Sphere
 from ._observations.errors import BlockCovariance, RelativeError
@@ -136,6 +141,7 @@ __all__ = [
     "AbstractModelNoise",
     "AbstractQualityControl",
     "AbstractTransform",
+    "AbstractTwoStep",
     "AdaptiveInflation",
     "Additive",
     "Angle",
@@ -147,7 +153,9 @@ __all__ = [
     "Cell",
     "Climatology",
     "Clip",
+    "ControlForecast",
     "CorrelationLocalization",
+    "CrossValidated",
     "Cycle",
     "DEnKF",
     "Difference",
@@ -189,6 +197,7 @@ __all__ = [
     "Neighbourhood",
     "ODEModel",
     "Observation",
+    "ObservationBias",
     "Observations",
     "OneSidedETKF",
     "OptimalInterpolation",
@@ -199,6 +208,7 @@ __all__ = [
     "Positive",
     "Problem",
     "ProportionalNoise",
+    "RankHistogram",
     "RankOneSteps",
     "Real",
     "Record",

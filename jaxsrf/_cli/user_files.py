@@ -92,6 +92,8 @@ TRANSFORMS: dict[str, Callable[[], srf.AbstractTransform]] = {
     "whitaker-hamill": srf.WhitakerHamill,
     "direct": srf.Direct,
     "netf": srf.NETF,
+    "cross-validated": srf.CrossValidated,
+    "rank-histogram": srf.RankHistogram,
 }
 QUALITY_CONTROLS = {"k-factor": srf.KFactor, "reject": srf.Reject}
 

@@ -17,6 +17,7 @@ from .._base.ensembles import Augmented
 from .._base.inputs import ENABLE_X64, concrete, widest_float
 from .._base.random import is_key
 from .._base.status import Place, Status
+from .._filters.control import ControlBelief
 from .._filters.kalman import KalmanBelief
 from .._filters.state import EnsembleBelief, FilterState
 from .study import Study
@@ -112,7 +113,16 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 _CLASSES: dict[str, Any] = {
     c.__name__: c
-    for c in (Augmented, EnsembleBelief, FilterState, KalmanBelief, Place, Status, Study)
+    for c in (
+        Augmented,
+        ControlBelief,
+        EnsembleBelief,
+        FilterState,
+        KalmanBelief,
+        Place,
+        Status,
+        Study,
+    )
 }
 _SEQUENCES = {"list": list, "tuple": tuple}
 

@@ -27,6 +27,7 @@ from .._base.random import Stream, fold, member_keys
 from .._base.ranges import Variance
 from .._base.space import Space, View, as_members, in_view
 from .._base.status import Cause, Failure, Place
+from .._kernel.inflater import schemes
 from .._kernel.interfaces import (
     AbstractInflation,
     AbstractLocalization,
@@ -34,7 +35,7 @@ from .._kernel.interfaces import (
     check_localization,
 )
 from .._kernel.iteration import AbstractIteration
-from .._kernel.step import Carries, Method, prepare, schemes
+from .._kernel.step import Carries, Method, prepare
 from .._kernel.transforms.base import AbstractTransform, check_is_transform
 from .._kernel.transforms.etkf import ETKF
 from .._observations.observation import Observation
@@ -266,7 +267,7 @@ class EnsembleFilter(AbstractFilter):
             innovations=step.innovations,
             obs_weight=step.obs_weight,
             backward=step.solution.weights
-            if step.solution and not self.localization
+            if step.solution and not (self.localization or step.scale)
             else None,
         )
 

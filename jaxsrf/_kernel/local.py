@@ -19,6 +19,7 @@ from .._base.loops import if_needed
 from .._base.platforms import CACHE_ENTRIES, stored_on_cpu, with_chunk_size
 from .transforms.base import AbstractTransform, Problem
 from .transforms.serial import serial_gains
+from .transforms.two_step import Turns
 from .weights import Weights
 
 #: Takes the lists' tables of distances to weights.
@@ -35,6 +36,7 @@ class Shared(NamedTuple):
     magnitude: Float[Array, " obs"]
     transform: AbstractTransform
     key: PRNGKeyArray | None
+    increments: Float[Array, "obs members"] | None = None
 
     @classmethod
     def of(
@@ -45,11 +47,24 @@ class Shared(NamedTuple):
         between: tuple[Array, ...],
     ) -> Self:
         """From the whole problem, and the lists from each observation to the others."""
-        S, s = problem.S.T, problem.s
-        if transform.tapers_gain:
-            _, (S, s) = serial_priors(S, s, *between)
         own = problem.present, stored_on_cpu(problem.perturbations), problem.magnitude
-        return cls(S, s, *own, transform, key)
+        shared = cls(problem.S.T, problem.s, *own, transform, key)
+        if not transform.tapers_gain:
+            return shared
+        return shared.with_rows(take_turns(problem.turns or shared[:2], *between)[1])
+
+    def with_rows(self, rows: tuple[Array, Array]) -> Self:
+        """With each observation as it was when its turn came."""
+        if rows[1].ndim == 1:
+            return self._replace(S=rows[0], s=rows[1])
+        return self._replace(S=rows[0], increments=rows[1])
+
+
+def take_turns(now: Any, near: Array, taper: Array, first: Any = 0) -> Any:
+    """`serial_priors` of S and s, or the same for the `Turns` of a two-step filter."""
+    if isinstance(now, Turns):
+        return now.take(near, taper, first)
+    return serial_priors(now[0], now[1], near, taper, first)
 
 
 def serial_priors(
@@ -93,6 +108,7 @@ def _solved(
         None if draws is None else (draws.T[near] * present[:, None]).T,
         taper,
         magnitude=shared.magnitude[near] * scale,
+        increments=None if shared.increments is None else shared.increments[near],
     )
     observed = (shared.present if transform.acts_everywhere else present).any()
     return Weights.of(transform, local, shared.key, observed).increments(own).T

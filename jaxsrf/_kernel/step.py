@@ -4,11 +4,11 @@ Arrays, cycles, calibrations and members in files all come this way.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -25,18 +25,26 @@ from .._base.random import Stream, fold, member_normals
 from .._base.space import Space, floats_out_of_view
 from .._base.status import Cause, Failure, Place
 from .._observations.observation import Observation
+from .inflater import Inflater, like_inflation, schemes, zero_for_nan
 from .innovation import Innovation, Innovations, centred, innovation_statistics
 from .interfaces import (
     AbstractInflation,
     AbstractLocalization,
     AbstractQualityControl,
-    Evidence,
 )
 from .iteration import AbstractIteration
 from .neighbourhood import AbstractNeighbourhood, Everywhere, Neighbourhood, Solved
 from .transforms.base import AbstractTransform, Problem
 from .transforms.etkf import ETKF
 from .transforms.serial import Serial
+from .transforms.two_step import (
+    AbstractTwoStep,
+    Scale,
+    Turns,
+    limits_of,
+    observed_limits,
+    scale_for,
+)
 
 #: Takes the members that are analysed to those that meet the observations.
 Forecaster = Callable[[Ensemble], tuple[Ensemble, Failure]]
@@ -72,7 +80,7 @@ class Method(NamedTuple):
             part and part.start(matrix, layout, fold(key, i))
             for i, part in enumerate(parts, 1)
         )
-        inflation = _like_inflation(self.inflation, inflation)
+        inflation = like_inflation(self.inflation, inflation)
         correction = self.correction and self.correction.start(
             matrix, layout, fold(key, 0, 0)
         )
@@ -89,6 +97,8 @@ class Step(NamedTuple):
         obs_weight: as in `StateEstimate`, and so is `innovations`.
         solution: what all variables share, or None if there are no observations.
         increment: for a hybrid, the change of the mean.
+        scale: that of the regression, for a two-step filter with bounds.
+        turns: as in `Problem`.
     """
 
     background: Float[Array, "members state"]
@@ -99,17 +109,19 @@ class Step(NamedTuple):
     near: AbstractNeighbourhood
     solution: Solved | None
     increment: Float[Array, " state"] | None
-    inflater: "Inflater"
-    corrector: "Inflater"
+    inflater: Inflater
+    corrector: Inflater
     carries: Carries
     failure: Failure
+    scale: Scale | None
+    turns: Turns | None
 
     def apply(self, *earlier: Array) -> tuple[list[Array], Failure]:
         """The analysis of the background, and of any earlier states of its members."""
         matrices, failure = [self.background, *earlier], self.failure
         if self.solution is None:
             return matrices, failure
-        matrices, is_finite = self.near.apply(self.solution, matrices)
+        matrices, is_finite = applied(self.near, self.solution, matrices, self.scale)
         if self.increment is not None:
             matrices[0] += self.increment - member_mean(matrices[0] - self.background)
             is_finite &= jnp.isfinite(self.increment).all()
@@ -118,7 +130,9 @@ class Step(NamedTuple):
     def correct(self, analysed: Array, failure: Failure) -> tuple[Array, Any, Failure]:
         """The analysis after any correction, its carry, and the failure so far."""
         seen = self._evidence(self.background)
-        corrected, carry = self.corrector.after(analysed, self.carries.correction, seen)
+        corrected, carry = self.corrector.after(
+            analysed, self.carries.correction, seen, self.scale
+        )
         return corrected, carry, self.corrector.checked(failure, analysed, corrected)
 
     def inflate(
@@ -126,11 +140,38 @@ class Step(NamedTuple):
     ) -> tuple[Array, Any, Failure]:
         """The same for any inflation of the posterior."""
         seen = self._evidence(prior)
-        inflated, carry = self.inflater.after(posterior, self.carries.inflation, seen)
+        inflated, carry = self.inflater.after(
+            posterior, self.carries.inflation, seen, self.scale
+        )
         return inflated, carry, self.inflater.checked(failure, posterior, inflated)
 
     def _evidence(self, prior: Array) -> tuple[Array, Array, Array, Array]:
-        return _zero_for_nan(prior), self.used.S, self.used.s, self.used.present
+        return zero_for_nan(prior), self.used.S, self.used.s, self.used.present
+
+
+def applied(
+    near: AbstractNeighbourhood,
+    solution: Solved,
+    matrices: list[Array],
+    scale: Scale | None,
+) -> tuple[list[Array], Array]:
+    """`near.apply`, with each variable of each time on the scale of its own members."""
+    if scale is None:
+        return near.apply(solution, matrices)
+
+    def scale_of(matrix: Array) -> Scale:
+        lower, upper = (jnp.repeat(x, math.prod(matrix.shape[2:])) for x in scale.limits)
+        return Scale(scale.transform, matrix.reshape(len(matrix), -1), (lower, upper))
+
+    scales = list(map(scale_of, matrices))
+    free = [
+        x.forward(x.members).reshape(E.shape) for x, E in zip(scales, matrices, strict=True)
+    ]
+    analysed, is_finite = near.apply(solution, free)
+    return [
+        x.back(E.reshape(len(E), -1), x.members).reshape(E.shape)
+        for x, E in zip(scales, analysed, strict=True)
+    ], is_finite
 
 
 def prepare(
@@ -166,10 +207,12 @@ def prepare(
         space.layout,
     )
     inflater = Inflater(method.inflation, space.layout, near, fold(key, Stream.INFLATION))
+    limits = limits_of(method.transform, space, ensemble)
     if any(part.acts_before for part in schemes(method.inflation)):
+        scale = scale_for(method.transform, background, limits)
         plain, background = (
             background,
-            inflater.before(background, carries.inflation, raw.present),
+            inflater.before(background, carries.inflation, raw.present, scale),
         )
         prior, failure, predicted = meet(background)
         failure = inflater.checked(failure, plain, background)
@@ -194,6 +237,13 @@ def prepare(
         linear, iteration = method.iterate.linearize(
             background, problem, whiten, near, carries.iteration
         )
+    if isinstance(method.transform, AbstractTwoStep):
+        none = jnp.full_like(raw.residual, jnp.inf)
+        observed = observation.limits or (-none, none)
+        if limits is not None and observation.predicted is None:
+            observed = observed_limits(lambda x: meet(x)[2], background, limits)
+        turns = Turns.of(method.transform, predicted, used, observed)
+        linear = dataclasses.replace(linear, turns=turns)
     if linear.s.size:
         solution = near.solve(linear, method.transform, fold(key, Stream.TRANSFORM))
     if root is not None and linear.s.size:
@@ -209,12 +259,17 @@ def prepare(
         if reached is not None:
             failure = failure.unless(reached, Cause.INCOMPLETE)
     trust = jnp.ones_like(raw.residual) if weight is None else weight
+    corrector = Inflater(
+        method.correction, space.layout, near, fold(key, Stream.CORRECTION)
+    )
+    carries = Carries(
+        carries.inflation, control, iteration, localization, carries.correction
+    )
     return Step(
         background, prior, used, jnp.where(raw.present, trust, jnp.nan),
         innovation_statistics(judged, counted, problem), near, solution, increment,
-        inflater, Inflater(method.correction, space.layout, near, fold(key, Stream.CORRECTION)),
-        carries._replace(quality_control=control, iteration=iteration, localization=localization),
-        failure,
+        inflater, corrector, carries, failure,
+        scale_for(method.transform, background, limits), linear.turns,
     )  # fmt: skip
 
 
@@ -246,6 +301,16 @@ def _check_parts_agree(
             f"{name} weighs the members by Gaussian errors, but R is a "
             f"{type(observation.error).__name__}. Use a ParticleFilter, or pass variances."
         )
+    if isinstance(transform, AbstractTwoStep):
+        if method.iterate is not None:
+            raise ValueError(
+                f"{name} takes a nonlinear observe as it is. Leave iterate out."
+            )
+        if jax.eval_shape(observation.error.correlations) is not None:
+            raise ValueError(
+                f"{name} takes one observation at a time, but R has correlations. Pass "
+                "variances, or use ETKF()."
+            )
     if not transform.acts_everywhere:
         return
     if space.view is not None and (lost := floats_out_of_view(space.view, ensemble)):
@@ -328,64 +393,3 @@ def _observation_faults(
     place = Place.of(causes == cause, predicted, predicted, "observation")
     member = jnp.where(cause == Cause.PREDICTION.value, place.member, -1)
     return cause == _NO_FAULT, cause, dataclasses.replace(place, member=member)
-
-
-def schemes(inflation: Any) -> tuple[Any, ...]:
-    """A filter's inflation, which is None, one scheme or several, as a tuple."""
-    if inflation is None:
-        return ()
-    return inflation if isinstance(inflation, tuple) else (inflation,)
-
-
-def _like_inflation(inflation: Any, carries: list[Any]) -> Any:
-    """The schemes' carries, in the structure of the filter's inflation."""
-    return tuple(carries) if isinstance(inflation, tuple) else next(iter(carries), None)
-
-
-class Inflater(NamedTuple):
-    """Runs inflation schemes or a correction, on the variables that observations reach."""
-
-    inflation: Any
-    layout: Layout
-    neighbourhood: AbstractNeighbourhood
-    key: PRNGKeyArray | None
-
-    def _parts(self, carry: Any) -> list[tuple[Any, Any, PRNGKeyArray | None]]:
-        carries = carry if isinstance(self.inflation, tuple) else (carry,)
-        pairs = zip(schemes(self.inflation), carries, strict=False)
-        return [(part, carry, fold(self.key, i)) for i, (part, carry) in enumerate(pairs)]
-
-    def _where_reached(self, present: Array, inflated: Array, original: Array) -> Array:
-        reached = self.neighbourhood.reaches(present, self.layout.size)
-        return jnp.where(reached & ~jnp.isnan(original), inflated, original)
-
-    def checked(self, failure: Failure, plain: Array, inflated: Array) -> Failure:
-        """The failure, or one for members that were lost, which would pass for a mask."""
-        if all(part._stays_finite for part in schemes(self.inflation)):
-            return failure
-        return failure.unless(is_sound(inflated, jnp.isnan(plain[0])), Cause.ANALYSIS)
-
-    def before(self, forecast: Array, carry: Any, present: Array) -> Array:
-        for part, own, key in self._parts(carry):
-            if part.acts_before:
-                inflated = part.before(_zero_for_nan(forecast), own, self.layout, key)
-                forecast = self._where_reached(present, inflated, forecast)
-        return forecast
-
-    def after(
-        self, posterior: Array, carry: Any, seen: tuple[Array, Array, Array, Array]
-    ) -> tuple[Array, Any]:
-        local_sum = functools.partial(self.neighbourhood.local_sum, size=self.layout.size)
-        evidence, carries = Evidence(*seen, local_sum), []
-        for part, own, key in self._parts(carry):
-            inflated, own = part.after(
-                _zero_for_nan(posterior), own, evidence, self.layout, key
-            )
-            posterior = self._where_reached(evidence.present, inflated, posterior)
-            carries.append(own)
-        return posterior, _like_inflation(self.inflation, carries)
-
-
-def _zero_for_nan(matrix: Array) -> Array:
-    """Zeros for NaN, which would otherwise reach the gradient of a shared factor."""
-    return jnp.where(jnp.isnan(matrix), 0, matrix)

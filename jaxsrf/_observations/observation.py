@@ -63,6 +63,7 @@ class Observation(eqx.Module):
         period: `(p,)` one turn of each angle and 0 for the rest, if there are angles. Their
             predictions are moved by whole turns to lie near the values.
         withheld: `(p,)` values that are only evaluated, and are missing from `values`.
+        limits: `(p,)` the lower and the upper bounds of the observed quantities, if given.
     """
 
     values: Float[Array, " obs"]
@@ -77,6 +78,7 @@ class Observation(eqx.Module):
     time: Float[Array, ""] | None = None
     period: Float[Array, " obs"] | None = None
     withheld: Float[Array, " obs"] | None = None
+    limits: tuple[Array, Array] | None = None
     _scale: Any = 1.0  # of the variances, beside those that `error` gives
     _before: Callable[[Any], State] | None = eqx.field(default=None, static=True)
 

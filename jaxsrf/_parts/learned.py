@@ -49,7 +49,7 @@ class LocalNetwork(Checked):
         depth: int = 3,
     ) -> None:  # fmt: skip
         width, depth = as_count(width, "width"), as_count(depth, "depth")
-        sizes = neighbours * np.array([features] + [width] * (depth - 1))
+        sizes = [neighbours * x for x in [features] + [width] * (depth - 1)]
         self.weights = [
             jax.random.normal(fold(key, i), (size, width), jnp.float32)
             for i, size in enumerate(sizes)
@@ -71,12 +71,12 @@ class LocalNetwork(Checked):
 class _Climate(NamedTuple):
     """Each variable's mean and deviation over the members of the latest analyses."""
 
-    count: Float[Array, ""]
+    analyses: Float[Array, ""]
     mean: Float[Array, " state"]
     deviation: Float[Array, " state"]
 
     def seeing(self, mean: Array, spread: Array) -> Self:
-        count = jnp.minimum(self.count + 1, _MEMORY)
+        count = jnp.minimum(self.analyses + 1, _MEMORY)
         new, gap = 1 / count, mean - self.mean
         old = jnp.sqrt(1 - new) * jnp.hypot(self.deviation, jnp.sqrt(new) * gap)
         deviation = jnp.hypot(old, jnp.sqrt(new) * spread)
@@ -104,9 +104,9 @@ class LearnedCorrection(AbstractInflation):
     """
 
     network: Any
-    readout: Float[Array, "width outputs"] = tunable(Real(0.04))
     shifts: bool = eqx.field(static=True)
     _sizes: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    readout: Float[Array, "width outputs"] = tunable(Real(0.04))
     _stencil: Stencil = fixed(Fixed.VERBATIM)
 
     def __init__(
@@ -132,7 +132,8 @@ class LearnedCorrection(AbstractInflation):
         shape = eqx.filter_eval_shape(self.network, *given).shape
         if len(shape) != 2 or shape[0] != sites:
             raise ValueError(
-                f"network gives shape {shape}, but must give a row for each of {sites} sites."
+                f"network gives shape {shape}, but must give a row for each of "
+                f"{sites} sites."
             )
         self.readout = jnp.zeros((shape[1], 2 * layers))
 
@@ -211,7 +212,7 @@ class LearnedCorrection(AbstractInflation):
                 return sum(size for _, size in sizes)
         raise ValueError(
             f"The correction has places for {dict(self._sizes)}, but the state has "
-            f"{dict(sizes)} variables. Give one place for each, in the structure of a member."
+            f"{dict(sizes)} variables. Give one place for each, in a member's structure."
         )
 
 
@@ -235,7 +236,7 @@ class LearnedTaper(Checked):
         return jnp.where(weight > 0, jnp.where(weight > 0, weight, 1) ** power, 0)
 
 
-def _gathered(rows: Array, index: Array) -> Array:
+def _gathered(rows: Array, index: Any) -> Array:
     return jnp.concatenate([rows, jnp.zeros_like(rows[:1])])[index]
 
 

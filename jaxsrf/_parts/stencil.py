@@ -60,7 +60,7 @@ def stencil_of(
 
 
 def _layers(variables: np.ndarray, coords: np.ndarray) -> list[np.ndarray]:
-    """The first variable at each place, then the second, and so on, in the places' order."""
+    """The first variable at each place, then the second, and so on, sorted by place."""
     _, place, counts = np.unique(coords, axis=0, return_inverse=True, return_counts=True)
     order = np.argsort(place.ravel(), stable=True)
     rank = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)

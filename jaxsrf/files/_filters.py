@@ -1,4 +1,4 @@
-"""Save a tuned or trained filter's numbers, and load them into a filter of the same form."""
+"""Save a trained filter's numbers, and load them into a filter of the same form."""
 
 import dataclasses
 from collections.abc import Callable
@@ -55,9 +55,9 @@ def load_filter(
         )
         if is_loaded and stored.get(name) != own.get(name):
             raise ValueError(
-                f"In {path}, {name or 'the filter'} is {stored.get(name)}, but in like it is "
-                f"{own.get(name)}. Build like as the saved filter was built, or pick parts "
-                "with where."
+                f"In {path}, {name or 'the filter'} is {stored.get(name)}, but in like "
+                f"it is {own.get(name)}. Build like as the saved filter was built, or pick "
+                "parts with where."
             )
     loaded = replace_leaves(like, positions, [jnp.asarray(numbers[x]) for x in names])
     check_leaves(loaded)
@@ -70,7 +70,7 @@ def _whole(filt: AbstractFilter) -> AbstractFilter:
 
 
 def _parts(module: eqx.Module, path: str = "") -> dict[str, str]:
-    """The class and the switches of the module and of each one inside it, by their paths."""
+    """The class and switches of the module and of each one inside it, by their paths."""
     fields = {x.name: getattr(module, x.name) for x in dataclasses.fields(module)}
     fields = {name: x for name, x in fields.items() if not name.startswith("_")}
     switches = ", ".join(f"{name}={x}" for name, x in fields.items() if isinstance(x, bool))

@@ -32,6 +32,14 @@ def assert_same(found, expected, atol=1e-10):
         (srf.ETKF(), WIDTH, 15.0),
         (srf.Stochastic(), None, None),
         pytest.param(srf.Serial(), WIDTH, None, marks=pytest.mark.slow),
+        pytest.param(srf.RankHistogram(), WIDTH, None, marks=pytest.mark.long),
+        pytest.param(
+            srf.RankHistogram({"ssh": -9, "temp": -50, "u": None}),
+            WIDTH,
+            15.0,
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(srf.RankHistogram(upper=99), None, None, marks=pytest.mark.long),
         pytest.param(srf.Rotated(srf.DEnKF()), 800.0, None, marks=pytest.mark.long),
     ],
 )

@@ -49,6 +49,11 @@ def changed(estimates, dtype, tolerance, depends_on=""):
 def test_a_run(part, dtype, tolerance):
     def estimates(case):
         data = case.record(part.errors and part.errors(case))
+        if bias := part.bias and part.bias(case):
+            data = srf.Observations(data.times, data.values, data.R, bias)
+            filt = srf.EnsembleFilter(bias.model(case.model))
+            run = srf.run_filter(filt, bias.augment(case.ensemble, KEY), data)
+            return case.plain(run.mean.state, run.spread.state)
         run = srf.run_filter(part.build(case), case.ensemble, data, key=KEY)
         return case.plain(run.mean, run.spread)
 

@@ -14,7 +14,8 @@ from tests.support.transforms import TRANSFORMS
 pytestmark = pytest.mark.slow
 
 KEY, CASE = jax.random.key(0), Case()
-EVERY = {entry.name: entry.transform for entry in TRANSFORMS} | {"netf": srf.NETF()}
+EVERY = {entry.name: entry.transform for entry in TRANSFORMS}
+EVERY |= {"netf": srf.NETF(), "rank-histogram": srf.RankHistogram()}
 MIXING = {"eakf", "one-sided", "one-sided-svd", "rotated", "rotated-freely"}
 each_transform = pytest.mark.parametrize(
     "name",
@@ -65,6 +66,10 @@ def test_a_linear_update_takes_any_errors_variance_and_another_refuses(name):
     if name == "netf":
         with pytest.raises(ValueError, match="weighs the members by Gaussian errors"):
             members_after(name, srf.Laplace(CASE.R))
+    elif name == "rank-histogram":  # which follows their density
+        assert (
+            abs(members_after(name, srf.Laplace(CASE.R)) - members_after(name)).max() > 0.05
+        )
     else:
         assert_allclose(members_after(name, srf.Laplace(CASE.R)), members_after(name), 1e-9)
 
@@ -73,7 +78,8 @@ def test_a_linear_update_takes_any_errors_variance_and_another_refuses(name):
 @each_transform
 def test_bounds_and_a_taper_that_never_bite_change_no_mean(name):
     expected = members_after(name)
-    assert_allclose(members_after(name, bounds=srf.Clip(-1e3, 1e3)), expected, 1e-9)
+    if name != "rank-histogram":  # which regresses a bounded variable by its rank
+        assert_allclose(members_after(name, bounds=srf.Clip(-1e3, 1e3)), expected, 1e-9)
     near = srf.Localization(np.arange(4), CASE.observed, 1e6)
     if EVERY[name].why_not_local():
         with pytest.raises(ValueError, match="cannot be localized"):

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -69,8 +70,8 @@ class Case(NamedTuple):
         times = self.start + np.arange(4.0)
         return srf.Observations(times, values, self.R if R is None else R, self.observed)
 
-    def near(self):
-        return srf.Localization(np.arange(len(self.units)), self.observed, 2.5)
+    def near(self, **options):
+        return srf.Localization(np.arange(len(self.units)), self.observed, 2.5, **options)
 
     def ensemble_filter(self, *args, **parts):
         return srf.EnsembleFilter(self.model, *args, **parts)
@@ -90,6 +91,13 @@ class Part(NamedTuple):
     build: Any
     depends_on: str = ""
     errors: Any = None
+    bias: Any = None
+
+
+def trained(correction):
+    """With weights that do something."""
+    readout = np.cos(np.arange(correction.readout.size)).reshape(correction.readout.shape)
+    return eqx.tree_at(lambda x: x.readout, correction, jax.numpy.asarray(readout / 5))
 
 
 def _with(name, make, depends_on=""):
@@ -111,6 +119,15 @@ def _of_transform(entry):
 PARTS = [
     *map(_of_transform, TRANSFORMS),
     _with("netf", lambda c: {"transform": srf.NETF()}),
+    _with("rank-histogram", lambda c: {"transform": srf.RankHistogram()}, "observations"),
+    _with("bounded-ranks", lambda c: {"transform": srf.RankHistogram(c.natural(6.0)),
+          "inflation": 1.2, "localization": c.near()}, "observations"),
+    _with("learned", lambda c: {"correction": trained(
+          srf.LearnedCorrection(np.arange(len(c.units)), key=jax.random.key(0)))}, "gaps"),
+    _with("learned-taper", lambda c: {"localization": c.near(taper=srf.LearnedTaper())}),
+    Part("control", lambda c: srf.ControlForecast(c.ensemble_filter())),
+    Part("bias", Case.ensemble_filter, "members", bias=lambda c: srf.ObservationBias(
+         np.where(c.observed == 2, "gauge", None), c.units[2], c.observed)),
     _with("multiplicative", lambda c: {"inflation": srf.Multiplicative(1.2, prior=True)}),
     _with("additive", lambda c: {"inflation": srf.Additive(0.1 * c.units**2)}, _DRAWN),
     _with("prior-spread", lambda c: {"inflation": srf.RelaxToPriorSpread(0.5)}),

@@ -54,6 +54,13 @@ TRANSFORMS = [
     _stochastic("stochastic-sample-R", sample_R=True),
     _stochastic("stochastic-shortcut", sample_R=True, svd_shortcut=True),
     Entry("denkf", srf.DEnKF(), square_root=False),
+    Entry(
+        "cross-validated",
+        srf.CrossValidated(),
+        square_root=False,
+        needs_key=True,
+        kalman_weights=False,
+    ),
     Entry("finite-size", srf.FiniteSize(), square_root=False, kalman_weights=False),
 ]
 

@@ -68,7 +68,7 @@ class Unconstrained(eqx.Module):
         return math.sqrt(max(self.size / _CROWD, 1))
 
     def small(self) -> tuple[Self, np.ndarray]:
-        """Those of the leaves that are small enough to keep at every step, and their entries."""
+        """The leaves that are small enough to keep at every step, and their entries."""
         sizes = np.array([math.prod(shape) for shape in self.shapes])
         kept = np.flatnonzero(sizes <= _CROWD)
         fields = self.positions, self.names, self.shapes, self.ranges
@@ -78,10 +78,9 @@ class Unconstrained(eqx.Module):
 
     def log_jacobian(self, free: Float[Array, " parameters"]) -> Float[Array, ""]:
         """log |det| of the derivative of the leaves in natural units."""
-        return jnp.sum(jnp.array([
-            allowed.log_jacobian(part) + part.size * jnp.log(unit)
-            for allowed, part, unit in zip(self.ranges, self._split(free), self.units, strict=True)
-        ]))  # fmt: skip
+        leaves = zip(self.ranges, self._split(free), self.units, strict=True)
+        terms = [own.log_jacobian(x) + x.size * jnp.log(unit) for own, x, unit in leaves]
+        return jnp.sum(jnp.array(terms))
 
     def _split(self, free: Array) -> list[Array]:
         ends = np.cumsum([math.prod(shape) for shape in self.shapes], dtype=int)

@@ -19,7 +19,7 @@ class History(NamedTuple):
 
     Attributes:
         loss: the mean over realizations of the loss on that step's window.
-        values: each tuned leaf in natural units, by its path, unless it has over 256 entries.
+        values: each tuned leaf in natural units, by its path, if it has up to 256 entries.
         skipped: whether the step was skipped, for want of a finite gradient.
     """
 

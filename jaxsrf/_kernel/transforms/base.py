@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, TypeAlias, final
+from typing import Any, ClassVar, TypeAlias, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -33,6 +33,8 @@ class Problem(eqx.Module):
         magnitude: `(p,)` the size of each whitened mean prediction, which sets its
             rounding.
         converged: False if an iteration gave it, and had not settled.
+        turns: for an `AbstractTwoStep`, the observations before it has taken any.
+        increments: `(p, members)` in their place at a site, what each did in its turn.
     """
 
     S: Float[Array, "members obs"]
@@ -43,6 +45,8 @@ class Problem(eqx.Module):
     taper: Float[Array, " obs"] | None
     magnitude: Float[Array, " obs"]
     converged: Bool[Array, ""] | None
+    turns: Any
+    increments: Float[Array, "obs members"] | None
     # Shared by the transform and the likelihood. XLA drops it if neither reads it.
     _factor: AbstractFactor
 
@@ -57,9 +61,12 @@ class Problem(eqx.Module):
         _factor: object = None,  # the stale one, which `dataclasses.replace` passes
         magnitude: Array | None = None,
         converged: Array | None = None,
+        turns: Any = None,
+        increments: Array | None = None,
     ) -> None:
         self.S, self.s, self.X, self.converged = S, s, X, converged
         self.present, self.perturbations, self.taper = present, perturbations, taper
+        self.turns, self.increments = turns, increments
         self.magnitude = jnp.zeros_like(s) if magnitude is None else magnitude
         self._factor = factorize(S, s, self.magnitude)
 

@@ -81,7 +81,12 @@ def _with_tapered_gains(
 ) -> Solution:
     """The update of one site, where row j of Y has been through the updates before it."""
     mean_gain, root_gain = (taper * gain for gain in jax.vmap(serial_gains)(Y))
-    left, nothing = -root_gain[:, None] * Y, jnp.zeros((1, Y.shape[1]), Y.dtype)
+    return in_steps(Y, -root_gain[:, None] * Y, mean_gain * s)
+
+
+def in_steps(Y: Float[Array, "obs members"], left: Array, shifts: Array) -> Solution:
+    """For each j in turn, X gains leftⱼ (Yⱼ X), and the mean gains shiftsⱼ (Yⱼ X)."""
     # The weights of each step's shift, carried back through the steps before it.
-    (w,) = rank_one_steps(Y[::-1], left[::-1], (mean_gain * s)[::-1], nothing)
+    nothing = jnp.zeros((1, Y.shape[1]), Y.dtype)
+    (w,) = rank_one_steps(Y[::-1], left[::-1], shifts[::-1], nothing)
     return w, RankOneSteps(left, Y)

@@ -17,12 +17,19 @@ from ..._base.compiling import in_float64, standard_promotion
 from ..._base.descriptions import Result, Table
 from ..._base.inputs import as_count, import_extra, warn
 from ..._base.labels import is_instance
-from ..._base.parameters import cast_leaves, check_leaves, check_part, static_functions
+from ..._base.parameters import (
+    cast_leaves,
+    check_leaves,
+    check_part,
+    replaced,
+    static_functions,
+)
 from ..._base.random import as_key
 from ..._filters.ensemble import EnsembleFilter
 from ..._kernel.interfaces import AbstractQualityControl, check_is_local
-from ..._kernel.step import schemes
+from ..._kernel.inflater import schemes
 from ..._kernel.transforms.base import AbstractTransform
+from ..._kernel.transforms.two_step import AbstractTwoStep
 from ..._observations.domains import AbstractDomain
 from ..._parts.localization import Taper, checked_taper, gaspari_cohn
 from .._csv import write_table
@@ -277,6 +284,9 @@ def _analysed(
     """Analyse the scratch files. Returns columns of results, and what saves the state."""
     names = list(dict.fromkeys(x.name for x in plan.fields))
     limits = _limits(bounds, names)
+    if isinstance(transform := method.transform, AbstractTwoStep):
+        limits = _with_own_limits(transform, limits, names)
+        method = method._replace(transform=replaced(transform, lower=None, upper=None))
     for field in plan.varying:
         if np.isfinite(declared := roll.shared_range(field.address)).any():
             low, high = np.clip(limits.get(field.name, (-np.inf, np.inf)), *declared)
@@ -366,6 +376,20 @@ def _limits(bounds: Any, names: list[str]) -> dict[str, tuple[float, float]]:
             "two numbers."
         )
     return {name: (float(x.lower), float(x.upper)) for name, x in (bounds or {}).items()}
+
+
+def _with_own_limits(
+    transform: AbstractTwoStep, limits: dict[str, tuple[float, float]], names: list[str]
+) -> dict[str, tuple[float, float]]:
+    """The narrower of these and the transform's: one number, or one for each name."""
+    lower, upper = (
+        x if isinstance(x, Mapping) else dict.fromkeys(names, x)
+        for x in (transform.lower, transform.upper)
+    )
+    own = _limits({x: Clip(lower.get(x), upper.get(x)) for x in {*lower, *upper}}, names)
+    return limits | {
+        name: tuple(np.clip(limits.get(name, ends), *ends)) for name, ends in own.items()
+    }
 
 
 def _carries(

@@ -1,5 +1,6 @@
 """Apply a prepared analysis to the scratch files, a chunk of sites at a time."""
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -16,11 +17,13 @@ from ..._base.ensembles import Layout
 from ..._base.random import Stream, fold
 from ..._base.status import EXPLANATIONS, Cause
 from ..._drivers.batches import cores, in_threads, map_compiled
+from ..._kernel.inflater import Inflater, schemes
 from ..._kernel.interfaces import AbstractLocalization
-from ..._kernel.local import Shared, serial_priors
+from ..._kernel.local import Shared, take_turns
 from ..._kernel.neighbourhood import Everywhere, Neighbourhood, Sites, Solved
-from ..._kernel.step import Carries, Inflater, Method, prepare_for_any_state, schemes
+from ..._kernel.step import Carries, Method, prepare_for_any_state
 from ..._kernel.transforms.base import AbstractTransform
+from ..._kernel.transforms.two_step import AbstractTwoStep, Scale
 from ..._observations.observation import Observation
 from ..._parts.localization import Taper
 from ..._parts.search import Places, Search
@@ -43,6 +46,7 @@ class Pass(NamedTuple):
             variable.
     """
 
+    transform: AbstractTransform
     solution: Solved | None
     taper: Taper | None
     S: Float[Array, "obs members"]
@@ -73,7 +77,15 @@ def analyse_block(
     step: Pass, layout: Layout, bounds: Clip | None, block: Block
 ) -> tuple[Array, Array]:
     """The members and the carries after the pass."""
-    analysed, carries = block.members, block.carries
+    prior, carries, scale = block.members, block.carries, None
+    if bounds is not None and isinstance(step.transform, AbstractTwoStep):
+        lower, upper = (
+            jnp.broadcast_to(x, prior.shape[1:]).ravel()
+            for x in (bounds.lower, bounds.upper)
+        )
+        scale = Scale(step.transform, prior.reshape(len(prior), -1), (lower, upper))
+        prior = scale.forward(scale.members).reshape(prior.shape)
+    analysed = prior
     if step.solution is not None:
         near: Any = Everywhere()
         if step.taper is not None:
@@ -83,8 +95,12 @@ def analyse_block(
     if step.inflation is not None:
         analysed, carries = jax.vmap(_inflated, (None, None, None, 2, 2, 2, 0, 0), 2)(
             step, layout, fold(step.key, block.layer),
-            block.members, analysed, carries, block.lists, block.sites,
+            prior, analysed, carries, block.lists, block.sites,
         )  # fmt: skip
+    if scale is not None:
+        analysed = scale.back(analysed.reshape(len(prior), -1), scale.members).reshape(
+            prior.shape
+        )
     if bounds is not None:
         analysed = jnp.where(
             analysed != block.members, bounds.constrain(analysed), analysed
@@ -117,9 +133,9 @@ def _inflated(
         start = parts[i].start(jnp.nan_to_num(prior), layout, key)
         known[i] = jnp.where(jnp.isnan(stored), start, stored)
     if step.solution is None:
-        return inflater.before(prior, tuple(known), present), carries
+        return inflater.before(prior, tuple(known), present, None), carries
     evidence = jnp.nan_to_num(prior), S.T, s, present
-    analysed, following = inflater.after(analysed, tuple(known), evidence)
+    analysed, following = inflater.after(analysed, tuple(known), evidence, None)
     return analysed, jnp.array([following[i] for i in step.carried]).reshape(carries.shape)
 
 
@@ -300,9 +316,13 @@ def assimilate(
             if len(reach) == 1:
                 used = used._replace(places=used.places._replace(heights=None))
             search = Search(used.places, plan.layers[0].grid.domain, reach[0], reach[-1])
-        solution, S, s = _prepared(method, used, search, plan)
+        limits = np.zeros((len(used.values), 2))
+        names, rows = stations.variable.cells[weight > 0], used.of_row[weight > 0]
+        limits[rows] = [plan.limits.get(x, (-np.inf, np.inf)) for x in names]
+        solution, S, s = _prepared(method, used, search, plan, tuple(limits.T))
         key = fold(method.key, Stream.INFLATION)
         step = Pass(
+            method.transform,
             solution if solves else None,
             method.taper,
             S,
@@ -392,7 +412,11 @@ class _AmongObservations(AbstractLocalization):
 
 
 def _prepared(
-    method: FieldMethod, found: Assimilated, search: Search | None, plan: Chunks
+    method: FieldMethod,
+    found: Assimilated,
+    search: Search | None,
+    plan: Chunks,
+    limits: Any,
 ) -> tuple[Solved, Array, Array]:
     """What all sites share, and the whitened `S` and `s`."""
     transform, localization = method.transform, None
@@ -403,41 +427,45 @@ def _prepared(
     else:
         localization = _AmongObservations()
     given = found.values, found.R, None, None, found.predicted
-    *prepared, cause = _prepare(Method(transform, localization), given, method.key)
+    *prepared, cause = _prepare(Method(transform, localization), given, limits, method.key)
     if cause:
         raise ValueError(
             f"There is no analysis: {EXPLANATIONS[Cause(int(cause))]}. Check the columns "
             "value, deviation and correlation."
         )
-    solution, S, s = prepared
+    solution, S, s, turns = prepared
     if search and method.taper and transform.tapers_gain:
         solution = solution._replace(
-            shared=_in_turn(solution.shared, found.places, search, method.taper)
+            shared=_in_turn(solution.shared, turns, found.places, search, method.taper)
         )
     return solution, S, s
 
 
-def _in_turn(shared: Shared, places: Places, search: Search, taper: Taper) -> Shared:
+def _in_turn(
+    shared: Shared, turns: Any, places: Places, search: Search, taper: Taper
+) -> Shared:
     """The serial filter's priors, by blocks, since all the lists may be quadratic."""
     count, width = len(shared.s), max(1, search.counts(places).max())
-    size, now, found = min(count, max(1, _BLOCK_ENTRIES // width)), (shared.S, shared.s), []
+    size, now, found = min(count, max(1, _BLOCK_ENTRIES // width)), turns or shared[:2], []
     for start in range(0, count, size):
         index, *distances = _lists(
             search, places.take(slice(start, start + size)), width, size, width
         )
         now, own = _serial_block(now, index, distances, taper, np.int32(start))
         found.append(jax.device_get(own))
-    S, s = (jnp.asarray(np.concatenate(x)[:count]) for x in zip(*found, strict=True))
-    return shared._replace(S=S, s=s)
+    Y, rest = (jnp.asarray(np.concatenate(x)[:count]) for x in zip(*found, strict=True))
+    return shared.with_rows((Y, rest))
 
 
 @compiled
 def _serial_block(now: Any, index: Array, distances: Any, taper: Taper, start: Any) -> Any:
-    S, s = now
-    return serial_priors(S, s, index, taper(distances), start)
+    return take_turns(now, index, taper(distances), start)
 
 
 @compiled
-def _prepare(method: Method, given: tuple[Any, ...], key: Any) -> tuple[Any, ...]:
-    step = prepare_for_any_state(method, Observation.of(*given), Carries(), key)
-    return step.solution, step.used.S.T, step.used.s, step.failure.cause
+def _prepare(
+    method: Method, given: tuple[Any, ...], limits: Any, key: Any
+) -> tuple[Any, ...]:
+    observation = dataclasses.replace(Observation.of(*given), limits=limits)
+    step = prepare_for_any_state(method, observation, Carries(), key)
+    return step.solution, step.used.S.T, step.used.s, step.turns, step.failure.cause
