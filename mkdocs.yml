@@ -45,6 +45,7 @@ nav:
       - observations.md
       - smoothing.md
       - hindcasts.md
+      - inference.md
       - plots.md
       - divergence.md
   - Work with a large model:
@@ -59,9 +60,11 @@ nav:
       - nonlinear.md
       - other-methods.md
       - tuning.md
+      - learning.md
       - extending.md
       - writing-a-transform.md
       - results.md
+      - measurements.md
       - open-questions.md
   - Program in JAX:
       - kernel.md

@@ -13,20 +13,28 @@ BLOCK = re.compile(r"^```python[^\n]*\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
+def run_page(page):
+    """Its names at the end. A training of ten minutes is cut to a few steps."""
+    text = page.read_text().replace("seconds=600)", "steps=3)")
+    namespace = {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        # Leading newlines make a traceback point at the page's own line.
+        source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
+        exec(compile(source, page, "exec"), namespace)
+    return namespace
+
+
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.long] if page.stem == "tuning" else [])
+        pytest.param(page, marks=[pytest.mark.long] * (page.stem in ("tuning", "learning")))
         for page in PAGES
-        if BLOCK.search(page.read_text())
+        # tests/tuning runs that page, and checks its results.
+        if BLOCK.search(page.read_text()) and page.stem != "inference"
     ],
     ids=lambda page: page.stem,
 )
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text(), {"__name__": "__main__"}
-    for block in BLOCK.finditer(text):
-        # Leading newlines make a traceback point at the page's own line.
-        source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
-        exec(compile(source, page, "exec"), namespace)
+    run_page(page)
     plt.close("all")

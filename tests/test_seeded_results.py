@@ -87,6 +87,7 @@ def three_variables(**options):
 LOCAL = {"localization": srf.Localization(np.arange(3), [0, 2], 1.0)}
 CASES = {
     "stochastic": analysis(srf.Stochastic()),
+    "cross-validated": analysis(srf.CrossValidated()),
     "stochastic, float32": analysis(srf.Stochastic(), MEMBERS.astype(np.float32)),
     "stochastic, uncentred": analysis(srf.Stochastic(centred=False)),
     "stochastic, orthogonal": analysis(srf.Stochastic(orthogonal=True)),

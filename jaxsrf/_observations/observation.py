@@ -78,9 +78,9 @@ class Observation(eqx.Module):
     time: Float[Array, ""] | None = None
     period: Float[Array, " obs"] | None = None
     withheld: Float[Array, " obs"] | None = None
-    limits: tuple[Array, Array] | None = None
     _scale: Any = 1.0  # of the variances, beside those that `error` gives
     _before: Callable[[Any], State] | None = eqx.field(default=None, static=True)
+    limits: tuple[Array, Array] | None = None
 
     @classmethod
     def of(

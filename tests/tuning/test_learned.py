@@ -201,7 +201,9 @@ def test_a_filter_of_version_1_gives_the_analysis_that_it_gave():
         np.cos([RING, RING**2]),
     )
     found = run(srf.files.load_filter(STORED, small()), members, readings)
-    assert_allclose([found.mean[1, 0], found.spread[1, 5]], [0.487831546, 0.519622042], 1e-6)
+    assert_allclose(
+        [found.mean[1, 0], found.spread[1, 5]], [0.487831546, 0.519622042], 1e-6
+    )
 
 
 def test_a_damaged_foreign_or_newer_file_is_refused(tmp_path):

@@ -46,7 +46,9 @@ class RankHistogram(AbstractTwoStep):
     def unbounded(self, values: Array, members: Array, lower: Array, upper: Array) -> Array:
         x, m = jnp.sort(members), len(members)
         method = "compare_all" if m <= 128 else "scan"
-        below, through = (jnp.searchsorted(x, values, s, method=method) for s in ("left", "right"))
+        below, through = (
+            jnp.searchsorted(x, values, s, method=method) for s in ("left", "right")
+        )
         left, right = x[jnp.maximum(below - 1, 0)], x[jnp.minimum(below, m - 1)]
         between = below + (values - left) / jnp.where(right > left, right - left, 1)
         # Members that are equal share the middle of their ranks.
@@ -69,7 +71,9 @@ class RankHistogram(AbstractTwoStep):
         tail, rank = _Tail(x, lower, upper, free > 0), _cdf(free) * (m + 1)
         share = jnp.minimum(jnp.where(free > 0, m + 1 - rank, rank), 1)
         normal = _probit(tail.cut + share * (1 / (m + 1) - tail.cut))
-        offset = tail.spread * (jnp.where(tail.is_cut, normal, tail.sign * free) - tail.edge)
+        offset = tail.spread * (
+            jnp.where(tail.is_cut, normal, tail.sign * free) - tail.edge
+        )
         offset = jnp.where(tail.is_flat, tail.gap * (share - 1), offset) * (x[-1] > x[0])
         inside = jnp.interp(rank, jnp.arange(1, m + 1, dtype=x.dtype), x)
         found = jnp.where(share < 1, tail.end + tail.sign * offset, inside)
@@ -84,10 +88,15 @@ class _Tail:
 
     def __init__(self, x: Array, lower: Array, upper: Array, is_upper: Array) -> None:
         self.sign = jnp.where(is_upper, -1, 1).astype(x.dtype)
-        self.end, bound = jnp.where(is_upper, x[-1], x[0]), jnp.where(is_upper, upper, lower)
+        self.end, bound = (
+            jnp.where(is_upper, x[-1], x[0]),
+            jnp.where(is_upper, upper, lower),
+        )
         self.edge, self.is_cut = NormalDist().inv_cdf(1 / (len(x) + 1)), jnp.isfinite(bound)
         span = jnp.where(x[-1] > x[0], x[-1] - x[0], 1)
-        shares = jnp.where(x[-1] > x[0], (x - x[0]) / span, jnp.arange(len(x), dtype=x.dtype))
+        shares = jnp.where(
+            x[-1] > x[0], (x - x[0]) / span, jnp.arange(len(x), dtype=x.dtype)
+        )
         self.spread = span * shares.std(ddof=1)
         gap = self.sign * (self.end - jnp.where(self.is_cut, bound, 0))
         self.gap = jnp.where(self.is_cut, gap, self.spread)

@@ -26,8 +26,8 @@ from ..._base.parameters import (
 )
 from ..._base.random import as_key
 from ..._filters.ensemble import EnsembleFilter
-from ..._kernel.interfaces import AbstractQualityControl, check_is_local
 from ..._kernel.inflater import schemes
+from ..._kernel.interfaces import AbstractQualityControl, check_is_local
 from ..._kernel.transforms.base import AbstractTransform
 from ..._kernel.transforms.two_step import AbstractTwoStep
 from ..._observations.domains import AbstractDomain
