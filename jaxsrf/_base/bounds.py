@@ -171,6 +171,11 @@ def stranded(bound: Bound | None, members: Array) -> Bool[Array, "members ..."]:
     return (apart & outer) | (bound.on_end(members) & (high - low > _WIDEST_AT_END))
 
 
+def is_far_outside(members: Any, lower: Any, upper: Any) -> Any:
+    """Further outside a range than it is wide, as values in the wrong unit are."""
+    return (members < lower - (upper - lower)) | (members > upper + (upper - lower))
+
+
 def check_is_bounds(bounds: Any) -> None:
     """Raise unless every leaf is a bound."""
     for leaf in jax.tree.leaves(bounds, is_leaf=_is_bound):

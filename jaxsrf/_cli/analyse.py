@@ -274,7 +274,7 @@ def _schemes(options: dict[str, Any]) -> tuple[Any, ...]:
         "adaptive_inflation": lambda _: srf.AdaptiveInflation(),
         "rtpp": srf.RelaxToPriorPerturbations,
         "rtps": srf.RelaxToPriorSpread,
-        "inflation": lambda factor: factor,
+        "inflation": srf.Multiplicative,
         "additive": lambda pairs: srf.Additive({name: x**2 for name, x in pairs}),
     }
     given = {name: options.pop(name) for name in makers}

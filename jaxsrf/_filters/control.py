@@ -53,11 +53,13 @@ class ControlForecast(AbstractFilter):
         parts = {
             x: getattr(self.filter, x) for x in ("bounds", "view", "iterate", "hybrid")
         }
+        schemes = jax.tree.leaves(
+            self.filter.inflation, lambda x: hasattr(x, "acts_before")
+        )
+        parts["inflation of the prior"] = any(x.acts_before for x in schemes) or None
         for name, part in (parts | {"a view": self.view}).items():
             if part is not None:
-                raise ValueError(
-                    f"ControlForecast cannot honour {name}, which must be None."
-                )
+                raise ValueError(f"ControlForecast cannot honour {name}. Leave it out.")
 
     def start(self, ensemble: Any, key: Any) -> ControlBelief:
         def with_mean(x: Array) -> Array:
@@ -69,9 +71,15 @@ class ControlForecast(AbstractFilter):
         self, belief: ControlBelief, t0: Array, t1: Array, key: Any
     ) -> ControlBelief:
         plain = eqx.tree_at(lambda f: f.model_noise, self.filter, None, is_leaf=_is_none)
-        moved = _mapped(
-            _folded, plain.predict(_mapped(_unfolded, belief.inner), t0, t1, key)
-        )
+        try:
+            moved = plain.predict(_mapped(_unfolded, belief.inner), t0, t1, None)
+        except (TypeError, ValueError) as error:
+            error.add_note(
+                "ControlForecast gives the model no key, since noise would spoil the "
+                "control. Use model_noise."
+            )
+            raise
+        moved = _mapped(_folded, moved)
         # Model noise belongs to the perturbations, so it is added once they are folded.
         still = eqx.tree_at(lambda f: f.model, self.filter, _stay)
         noisy = still.predict(moved, t0, t1, key)

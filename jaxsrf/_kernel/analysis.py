@@ -96,8 +96,8 @@ def analysis(
         ensemble, given, *parts, None if key is None else as_key(key)
     )
     if known := concrete(cause):
-        if known == Cause.INCOMPLETE.value:
-            raise ValueError(f"The analysis failed: {EXPLANATIONS[Cause.INCOMPLETE]}.")
+        if known in (Cause.INCOMPLETE.value, Cause.BOUNDS.value):
+            raise ValueError(f"The analysis failed: {EXPLANATIONS[Cause(int(known))]}.")
         _explain_failure(ensemble, Observation.of(*given), type(transform).__name__)
     return posterior
 

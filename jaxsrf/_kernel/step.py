@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._base.bounds import is_far_outside
 from .._base.ensembles import (
     Ensemble,
     Layout,
@@ -252,6 +253,8 @@ def prepare(
 
     is_even, place = space.evenness(prior)
     failure = failure.unless(is_even | ~used.present.any(), Cause.BOUNDS, place)
+    if limits is not None:
+        failure = failure.unless(~is_far_outside(background, *limits).any(), Cause.BOUNDS)
     failure = failure.unless(*_observation_faults(predicted, observation, has_mask, used))
     failure = failure.unless(used.valid & near.valid, Cause.INVALID_INPUT)
     failure = failure.unless(jnp.isfinite(linear.s).all(), Cause.ANALYSIS)

@@ -11,6 +11,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._base.ensembles import Augmented
 
+_OWN_DRAWS = 2**31  # folded into a key, which may also have drawn the state
+
 
 @final
 class ObservationBias(eqx.Module):
@@ -55,6 +57,13 @@ class ObservationBias(eqx.Module):
             observe if observe is None or callable(observe) else np.asarray(observe)
         )
 
+    def __check_init__(self) -> None:
+        if getattr(self.observe, "dtype", None) == np.dtype(object):
+            raise TypeError(
+                f"observe is {self.observe}, but must be None, indices, a matrix or a "
+                "function. Put a LogScale or an Angular outside, as in LogScale(bias)."
+            )
+
     def __call__(self, member: Augmented) -> Array:
         """What one member predicts."""
         state, bias = _split(member)
@@ -78,6 +87,7 @@ class ObservationBias(eqx.Module):
     def augment(self, ensemble: Any, key: PRNGKeyArray) -> Augmented:
         """The members, each with biases from the prior. Their mean is exactly zero."""
         first = jnp.asarray(jax.tree.leaves(ensemble)[0])
+        key = jax.random.fold_in(key, _OWN_DRAWS)
         draws = jax.random.normal(key, (len(first), len(self.labels)), first.dtype)
         draws = (draws - draws.mean(axis=0)) / draws.std(axis=0, ddof=1)
         return _joined(ensemble, (self.deviation * draws).astype(first.dtype))
@@ -103,7 +113,9 @@ class _Carrying(eqx.Module):
 def _draw(initial: Any, bias: ObservationBias, key: PRNGKeyArray) -> Augmented:
     state = initial(key)
     dtype = jnp.result_type(*jax.tree.leaves(state), 1.0)
-    draws = jax.random.normal(jax.random.fold_in(key, 2**31), (len(bias.labels),), dtype)
+    draws = jax.random.normal(
+        jax.random.fold_in(key, _OWN_DRAWS), (len(bias.labels),), dtype
+    )
     return _joined(state, (bias.deviation * draws).astype(dtype))
 
 

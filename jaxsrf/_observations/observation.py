@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.bounds import Angle, has_bounds, periods_of_array, unwrapped
 from .._base.ensembles import (
+    Augmented,
     Ensemble,
     Layout,
     State,
@@ -26,6 +27,7 @@ from .._base.inputs import as_floats, concrete, first_entry, safe_sqrt
 from .._base.labels import errors_in_order, in_order, labels_of
 from .._base.parameters import cast_leaves
 from .._base.space import View, in_view
+from .bias import ObservationBias
 from .distributions import AbstractErrorDistribution
 from .errors import AbstractErrors, as_covariance, errors_of
 from .interpolation import Interpolation
@@ -136,6 +138,8 @@ class Observation(eqx.Module):
     def under(self, bounds: Any) -> Self:
         """With each observation of one variable an angle, if these bounds make it one."""
         observe = without_scale(self.observe)
+        if isinstance(observe, ObservationBias):
+            _check_suits_biases(bounds, self.period)
         if not has_bounds(bounds, Angle) or self.predicted is not None or callable(observe):
             return self
         period = of_picked_variables(observe, periods_of_array(bounds), len(self.values))
@@ -240,6 +244,19 @@ class Observation(eqx.Module):
         z, log_det, valid = own.whitened(self.values - predicted)
         terms = jnp.where(self.present, self.error.log_density(z).astype(z.dtype), 0)
         return jnp.where(valid, terms.sum() - log_det / 2, jnp.nan)
+
+
+def _check_suits_biases(bounds: Any, period: Array | None) -> None:
+    if not (bounds is None or isinstance(bounds, Augmented)):
+        raise ValueError(
+            f"bounds is {bounds}, which would bound the observations' biases too. Pass "
+            "Augmented(bounds, None)."
+        )
+    if has_bounds(bounds, Angle) and period is None:
+        raise ValueError(
+            "The state has an Angle, but an ObservationBias cannot tell which observations "
+            "are angles. Pass observe=Angular(bias, period, where)."
+        )
 
 
 def check_observation(

@@ -105,6 +105,7 @@ class LearnedCorrection(AbstractInflation):
 
     network: Any
     shifts: bool = eqx.field(static=True)
+    fields: tuple[str, ...] = eqx.field(static=True)
     _sizes: tuple[tuple[str, int], ...] = eqx.field(static=True)
     readout: Float[Array, "width outputs"] = tunable(Real(0.04))
     _stencil: Stencil = fixed(Fixed.VERBATIM)
@@ -119,6 +120,7 @@ class LearnedCorrection(AbstractInflation):
         shifts: bool = True,
     ) -> None:
         self._stencil, self._sizes = stencil_of(places, domain)
+        self.fields = tuple(path for path, _ in self._sizes if path)
         (sites, count), layers = (
             self._stencil.neighbours.shape,
             self._stencil.inputs.shape[1],
@@ -148,6 +150,10 @@ class LearnedCorrection(AbstractInflation):
             raise ValueError(
                 f"places has {found} as its axes and its levels of all fields, but the "
                 f"weights are for {expected}."
+            )
+        if (fields := tuple(path for path, _ in sizes if path)) != self.fields:
+            raise ValueError(
+                f"places has the fields {fields}, but the weights are for {self.fields}."
             )
         return replaced(self, _stencil=stencil, _sizes=sizes)
 

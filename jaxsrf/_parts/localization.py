@@ -355,7 +355,7 @@ def gaspari_cohn(z: Float[Array, "..."]) -> Float[Array, "..."]:
 
 def checked_taper(taper: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """A user's taper, once a sample of its weights is known to make sense."""
-    if not callable(taper):
+    if not callable(taper) or isinstance(taper, type):
         raise TypeError(
             f"taper must be a function of distance / half-width, but is {taper!r}."
         )

@@ -12,12 +12,15 @@ import numpy as np
 from .._base.atomic import PathLike, only_writer
 from .._base.parameters import check_leaves, describe_leaves, pick_leaves, replace_leaves
 from .._drivers.archive import decode, encode, read_archive, write_archive
+from .._drivers.tuning.result import Tuned
 from .._filters.filter import AbstractFilter, check_is_filter
 from .._parts.localization import with_reach
 
 
 def save_filter(path: PathLike, filt: AbstractFilter) -> None:
     """Write every number of the filter that `tune` could set, atomically."""
+    if isinstance(filt, Tuned):
+        raise TypeError("filt must be a filter, but is a Tuned. Pass tuned.filter.")
     check_is_filter(filt)
     leaves, arrays = describe_leaves(filt), list[np.ndarray]()
     numbers = {
@@ -69,11 +72,17 @@ def _whole(filt: AbstractFilter) -> AbstractFilter:
     return filt
 
 
+def _is_switch(value: Any) -> bool:
+    """True or False, or names such as those of a correction's fields."""
+    is_names = isinstance(value, tuple) and {*map(type, value)} == {str}
+    return is_names or isinstance(value, bool)
+
+
 def _parts(module: eqx.Module, path: str = "") -> dict[str, str]:
     """The class and switches of the module and of each one inside it, by their paths."""
     fields = {x.name: getattr(module, x.name) for x in dataclasses.fields(module)}
     fields = {name: x for name, x in fields.items() if not name.startswith("_")}
-    switches = ", ".join(f"{name}={x}" for name, x in fields.items() if isinstance(x, bool))
+    switches = ", ".join(f"{name}={x}" for name, x in fields.items() if _is_switch(x))
     found = {path: f"{type(module).__name__}({switches})"}
     for name, value in fields.items():
         for keys, x in jax.tree.leaves_with_path(

@@ -3,8 +3,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 
 import jaxsrf as srf
+from jaxsrf._cli.group import jaxsrf as cli
 from jaxsrf.files._fields import chunks
 from tests.support.ocean import ocean, stations
 
@@ -232,3 +234,24 @@ def test_a_table_with_no_value_leaves_the_members():
     with pytest.warns(UserWarning, match="No observation was assimilated"):
         result = srf.analyse_fields(ocean(), stations()[:1].assign(value=np.nan), 3000.0)
     assert result.ensemble.identical(ocean())
+
+
+def test_bounds_in_another_unit_are_refused():
+    with pytest.raises(ValueError, match="in temp, far outside its bounds of 0 to 1"):
+        srf.analyse_fields(OCEAN, TABLE, bounds={"temp": srf.Clip(0, 1)})
+
+
+@pytest.mark.slow
+def test_the_commands_inflation_widens_every_variable(tmp_path):
+    OCEAN.to_netcdf(tmp_path / "ocean.nc")
+    TABLE.to_csv(tmp_path / "table.csv", index=False)
+    arguments = "analyse", tmp_path / "ocean.nc", "--observations", tmp_path / "table.csv"
+    done = CliRunner().invoke(
+        cli, [*map(str, arguments), "-i", "1.5", "-o", str(tmp_path / "out")]
+    )
+    assert done.exit_code == 0, done.output
+    found, plain = (
+        xr.load_dataset(tmp_path / "out" / "ocean.nc"),
+        srf.analyse_fields(OCEAN, TABLE),
+    )
+    assert_same(found.std("member"), 1.5 * plain.ensemble.std("member"), 1e-6)

@@ -3,6 +3,7 @@
 import ast
 import inspect
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -35,7 +36,7 @@ def test_each_group_takes_the_kalman_gain_of_the_others(groups, p):
     w, T = posed.solve(srf.CrossValidated(groups))
     found = members.mean(axis=0) + (w + 6**0.5 * T) @ posed.X
     perturbed = obs + posed.draws - posed.draws.mean(axis=0)
-    for own in np.array_split(np.arange(7), groups):
+    for own in (np.arange(first, 7, groups) for first in range(groups)):
         P = np.cov(np.delete(members, own, axis=0).T)
         gain = np.linalg.solve(H @ P @ H.T + np.eye(p), H @ P)
         assert_allclose(found[own], members[own] + (perturbed - members @ H.T)[own] @ gain)
@@ -150,3 +151,33 @@ def test_a_user_could_have_written_it(method):
     tree = ast.parse(inspect.getsource(inspect.getmodule(method)))
     imports = [x for x in ast.walk(tree) if isinstance(x, ast.ImportFrom) and x.level]
     assert {alias.name for x in imports for alias in x.names} <= set(srf.__all__)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "words"),
+    [
+        (srf.Clip(0), "would bound the observations' biases"),
+        (srf.Augmented(srf.Angle(), None), "Angular"),
+    ],
+)
+def test_bounds_that_would_spoil_a_bias_are_refused(bounds, words, key):
+    bias = srf.ObservationBias([0, None, None], 1.0)
+    with pytest.raises(ValueError, match=words):
+        srf.analysis(
+            bias.augment(np.eye(3), key), np.ones(3), 1.0, observe=bias, bounds=bounds
+        )
+
+
+def test_the_control_filter_refuses_a_random_model_and_prior_inflation(key):
+    def wander(x, t0, t1, key):
+        return x + jax.random.normal(key, x.shape)
+
+    with pytest.raises(TypeError, match="gives the model no key"):
+        srf.run_filter(
+            srf.ControlForecast(srf.EnsembleFilter(wander)),
+            CASE.ensemble,
+            CASE.record(),
+            key=key,
+        )
+    with pytest.raises(ValueError, match="cannot honour inflation of the prior"):
+        srf.ControlForecast(CASE.ensemble_filter(inflation=srf.AdaptiveInflation()))

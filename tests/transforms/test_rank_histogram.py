@@ -160,3 +160,9 @@ def test_what_it_cannot_honour_is_refused(options, words, key):
 def test_bounds_must_be_in_order():
     with pytest.raises(ValueError, match="needs lower < upper"):
         srf.RankHistogram(1, 0)
+
+
+@pytest.mark.slow
+def test_percentages_under_the_bounds_of_a_fraction_are_refused():
+    with pytest.raises(ValueError, match="left its bounds"):
+        srf.analysis(30 * SKEWED, [0.5], 0.1, srf.RankHistogram(0, 1))

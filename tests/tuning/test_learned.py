@@ -218,3 +218,55 @@ def test_a_damaged_foreign_or_newer_file_is_refused(tmp_path):
     ):
         with pytest.raises(ValueError, match=words):
             srf.files.load_filter(tmp_path / name, small())
+
+
+def test_weights_are_refused_for_fields_of_other_names(tmp_path):
+    saved, other = (
+        srf.LearnedCorrection(dict.fromkeys(names, RING), key=KEY) for names in ("st", "hs")
+    )
+    srf.files.save_filter(tmp_path / "two", srf.EnsembleFilter(stay, correction=saved))
+    with pytest.raises(ValueError, match=r"fields=.*'t'.*fields=.*'h'"):
+        srf.files.load_filter(tmp_path / "two", srf.EnsembleFilter(stay, correction=other))
+    with pytest.raises(ValueError, match="places has the fields"):
+        saved.at(dict.fromkeys("hs", RING))
+
+
+def shrink(state, t0, t1, key):
+    return jax.tree.map(lambda x: 0.7 * x, state)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_usual_loss_and_its_gradient_do_not_depend_on_a_fields_unit():
+    def step(unit):
+        def initial(key):
+            a, b = jax.random.normal(key, (2, 3))
+            return {"a": a, "b": unit * b}
+
+        twin = srf.Twin(
+            shrink, initial, np.arange(8), 1.0, lambda x: x["a"] + x["b"] / unit
+        )
+        places = dict.fromkeys("ab", np.arange(3))
+        filt = srf.EnsembleFilter(shrink, correction=srf.LearnedCorrection(places, key=KEY))
+        training = srf.Training(filt, twin, 8, KEY, window=8, realizations=1)
+        return np.append(*training.step(training.params, training.start())[:2])
+
+    assert_allclose(step(1e6), step(1.0), atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_network_that_overfits_a_short_record_is_not_kept():
+    rng, truth = np.random.default_rng(0), np.zeros((60, 3))
+    for t in range(1, 60):
+        truth[t] = 0.7 * truth[t - 1] + rng.normal(size=3)
+    record = srf.Record(
+        srf.Observations(np.arange(60), rng.normal(truth), 1.0), MEMBERS[:, :3]
+    )
+    correction = srf.LearnedCorrection(np.arange(3), key=KEY)
+    exact = srf.EnsembleFilter(
+        shrink, model_noise=srf.SquareRootNoise(1.0), correction=correction
+    )
+    found = srf.tune(exact, record, 8, KEY, steps=200)
+    assert found.is_held_out
+    assert not found.improved

@@ -321,7 +321,7 @@ class Descent:
             state = state._replace(
                 params=state.best if self.optimizer is None else state.params
             )
-        if stage.number >= policy.most_epochs and not self._spends_all:
+        if stage.number >= policy.most_epochs and not self.spends_all:
             return state._replace(is_settled=True)
         if self.optimizer is None:  # or one steep window would damp the later stages
             state = state._replace(memory=self._first_memory(state.params))
@@ -335,7 +335,7 @@ class Descent:
         return stage._replace(steps=whole * math.ceil(self._usual_steps / whole))
 
     @property
-    def _spends_all(self) -> bool:
+    def spends_all(self) -> bool:
         """A network gains from all of a budget, which then sets its rate alone."""
         has_budget = min(self.budget.seconds, self.budget.steps) < math.inf
         return has_budget and self.training.coordinates.crowding > 1
@@ -357,7 +357,7 @@ class Descent:
         if self.training.coordinates.crowding > 1:  # whose own jitter would hide the way
             latest = state.losses[-2 * len(state.pulls) :]
             before, now = map(np.nanmean, np.array_split(latest, 2))
-            return self._spends_all or bool(now < before)
+            return self.spends_all or bool(now < before)
         way = state.recent[half] - state.recent[0]
         gains = np.array([-pull @ way for pull, _ in state.pulls[half:]])
         least = self.policy.tolerance * (1e-4 if self.training.is_record else 0.1)

@@ -63,6 +63,8 @@ class Tuned(Result):
         method: "gradient", or "search" if there was no gradient.
         ended: why the descent ended: "settled", or for want of "steps" or "seconds", or
             "interrupted".
+        is_held_out: False if a short record was scored on the times that it was tuned on.
+            The confidence is then NaN.
     """
 
     filter: AbstractFilter
@@ -78,6 +80,7 @@ class Tuned(Result):
     confidence: float = math.nan
     method: str = "gradient"
     ended: str = "settled"
+    is_held_out: bool = True
 
     def standard_errors(self) -> dict[str, np.ndarray]:
         """Each tuned leaf's standard error in natural units, from the likelihood's Hessian.
@@ -107,7 +110,8 @@ class Tuned(Result):
             if name == "diverged":
                 rows.append([name, *(f"{share:.0%}" for share in scores)])
             elif scores[0] is not None:
-                rows.append([f"held-out {name}", *map(format_cell, scores)])
+                kind = "held-out" if self.is_held_out else "training"
+                rows.append([f"{kind} {name}", *map(format_cell, scores)])
         title = f"Tuning in {len(self.history.loss)} steps and {self.cycles:,} cycles"
         sure = f"Confidence that the loss fell: {min(self.confidence, 0.999):.1%}."
         notes = [sure] * math.isfinite(self.confidence) + list(self.notes)

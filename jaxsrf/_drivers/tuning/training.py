@@ -10,17 +10,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ... import losses
 from ..._base.compiling import standard_promotion
 from ..._base.inputs import as_count
-from ..._base.parameters import cast_leaves, parts_of, replace_leaves
+from ..._base.parameters import cast_leaves, replace_leaves
 from ..._base.random import LAST_LABEL, as_key, fold, keys_as_data
 from ..._filters.filter import AbstractFilter, default_parameters
-from ..._parts.learned import LearnedCorrection
 from ..._parts.localization import with_reach
 from ..batches import as_mesh, choose_batch_size, in_batches
 from ..experiments import AbstractExperiment, Record
 from ..monte_carlo import Job
+from .defaults import usual_loss
 from .parameters import Where, unconstrained
 from .window import (
     Lane,
@@ -130,10 +129,7 @@ class Training:
         self.filt, self.params = filt, np.asarray(params, float)
         self.is_record = isinstance(experiment, Record)
         if loss is None:
-            # A network could buy a lower RMSE with a spread that means nothing.
-            learns = parts_of(filt, LearnedCorrection) or getattr(filt, "correction", None)
-            loss = losses.fair_crps if learns else losses.rmse
-            loss = losses.innovation_nll if self.is_record else loss
+            loss = usual_loss(filt, experiment, members, fold(as_key(key), LAST_LABEL, 1))
         if not callable(loss):
             raise TypeError(
                 "loss must be a function of a cycle, such as srf.losses.rmse, but is "
@@ -222,7 +218,7 @@ class Training:
                 f"params has shape {np.shape(params)}, but needs {self.params.shape}."
             )
         window = as_count(
-            window or self.window,
+            self.window if window is None else window,
             "window",
             1,
             max(self.window, self.job.cycles * (self.mode == "forward")),

@@ -69,7 +69,8 @@ def tune(
         where: picks the leaves, such as `lambda f: (f.inflation, f.R_scale)`. By default
             they are the filter's `default_parameters`: for most, inflation.
         loss: a function of a `Cycle`, to be minimized. By default it is the RMSE in a
-            `Twin`, and the negative log-likelihood on a `Record`.
+            `Twin`, or the fair CRPS if the filter has a correction, and the negative
+            log-likelihood on a `Record`.
         optimizer: any optax optimizer, which sees the vector of `parameters`. The default
             is Adam with a decaying rate.
         seconds: the most time to take, compiling included.
@@ -78,7 +79,7 @@ def tune(
         realizations: how many pairs of them run side by side: by default from 1 to 32, by
             the size of the state.
         holdout: the share at the end that is kept for validation: by default a fifth of a
-            long `Record`, and otherwise none. Validation always draws fresh realizations.
+            `Record` that is long or trains a network, and otherwise none.
         margin: the share of error to give up for inflation or relaxation that is safe from
             divergence; by default the policy's `tolerance`.
         devices: where to run; all of JAX's devices by default.
@@ -99,13 +100,11 @@ def tune(
     )
     budget, report = Budget(steps, seconds), as_progress(progress or _on_terminal)
     is_record = isinstance(experiment, Record)
-    if holdout is None:
-        is_long = (
-            isinstance(experiment, Record)
-            and len(experiment.data.times) > policy.short_record
-        )
-        holdout = 0.2 * is_long
-    is_short = not is_record and len(unconstrained(filt, where)[0]) > FEW
+    coordinates = unconstrained(filt, where)[1]
+    if holdout is None:  # a network would overfit even the shortest record
+        times = len(experiment.data.times) if isinstance(experiment, Record) else 0
+        holdout = 0.2 * (times > (policy.short_record if coordinates.crowding == 1 else 0))
+    is_short = not is_record and coordinates.size > FEW
     longest = (
         min(policy.longest_window, _REVERSE_WINDOW) if is_short else policy.longest_window
     )
@@ -164,6 +163,7 @@ def tune(
         {k: x[1:] for k, x in points.items()},
         np.array(state.skipped, bool),
     )
+    is_held_out = not is_record or rows != training.rows
     notes = {
         "Tuning found nothing better, so the starting filter is returned.": not improved,
         "The loss rose, for the sake of a margin against divergence.": improved
@@ -176,8 +176,8 @@ def tune(
         history, state.batch.cycles + judge.cycles,
         (*_notes(descent, state, found, rows, ended), *filter(notes.get, notes)),
         functools.partial(standard_errors, training, end, bool(guard.any())),
-        found.confidence(is_record) if found else math.nan,
-        "gradient" if state.has_gradient else "search", ended,
+        found.confidence(is_record) if found and is_held_out else math.nan,
+        "gradient" if state.has_gradient else "search", ended, is_held_out,
     )  # fmt: skip
 
 
@@ -277,7 +277,7 @@ def _notes(
         yield f"Held out: {cycles} of the record."
     else:
         yield f"Judged on {cycles}, which were tuned on too: no observation was held out."
-    if ended in ("steps", "seconds"):
+    if ended in ("steps", "seconds") and not descent.spends_all:
         yield f"The {ended} ran out before the descent had settled."
     if skipped := sum(state.skipped):
         yield f"Skipped {skipped} step{'s' * (skipped > 1)} that had no finite gradient."

@@ -23,7 +23,8 @@ class CrossValidated(AbstractTransform):
     Houtekamer and Mitchell (1998). More groups give each gain more members.
 
     Attributes:
-        groups: their number. They are runs of members, as from `np.array_split`.
+        groups: their number. Member i is in group i mod `groups`, so that members which
+            are sorted, or come in batches, still give groups that are alike.
     """
 
     groups: int = eqx.field(default=2, static=True)
@@ -55,9 +56,10 @@ class CrossValidated(AbstractTransform):
             )
             return weights + (1 - others[:, None]) * own * scale.T, None
 
-        groups = np.array_split(np.arange(m), self.groups)
-        others = jnp.array([np.isin(np.arange(m), x, invert=True) for x in groups], S.dtype)
-        weights = jax.lax.scan(add_group, jnp.zeros((m, m), S.dtype), others)[0]
+        others = jnp.arange(m) % self.groups != jnp.arange(self.groups)[:, None]
+        weights = jax.lax.scan(
+            add_group, jnp.zeros((m, m), S.dtype), others.astype(S.dtype)
+        )[0]
         w = weights.mean(axis=0)
         return w, jnp.eye(m, dtype=S.dtype) + (weights - w) / math.sqrt(m - 1)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._base.bounds import Clip
+from ..._base.bounds import Clip, is_far_outside
 from ..._base.compiling import compiled, in_float64, standard_promotion
 from ..._base.ensembles import Layout
 from ..._base.random import Stream, fold
@@ -224,6 +224,13 @@ def _analyse_chunk(
     layout = layout_of(dict.fromkeys(plan.names, 0) | layer.rows)
     limits = [plan.limits.get(name, (-np.inf, np.inf)) for name in layer.rows]
     ends = np.repeat(limits, list(layer.rows.values()), axis=0).T[..., None]
+    if plan.limits and (far := is_far_outside(values[:m], *ends)).any():
+        row = far.any(axis=(0, 2)).argmax()
+        name = np.repeat(list(layer.rows), list(layer.rows.values()))[row]
+        raise ValueError(
+            f"A member has {values[:m, row][far[:, row]][0]:g} in {name}, far outside "
+            f"its bounds of {ends[0, row, 0]:g} to {ends[1, row, 0]:g}. Check their unit."
+        )
     shared = step, layout, Clip(*ends) if plan.limits else None
 
     for width in np.unique(widths[wanted]).tolist():
