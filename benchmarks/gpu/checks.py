@@ -31,6 +31,7 @@ TRANSFORMS = {
     "stochastic, sampled R": srf.Stochastic(sample_R=True),
     "stochastic, SVD shortcut": srf.Stochastic(sample_R=True, svd_shortcut=True),
     "DEnKF": srf.DEnKF(),
+    "cross-validated": srf.CrossValidated(),
     "finite-size": srf.FiniteSize(),
 }
 #: The posterior means by MCMC, from posteriordb.

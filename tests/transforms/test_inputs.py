@@ -44,7 +44,7 @@ def test_a_missing_observation_is_as_if_deleted(entry, sizes):
     seen = np.flatnonzero(~np.isnan(obs))
     R[1, seen] = R[seen, 1] = 0
     close(analyse(entry.transform, ensemble, obs, R, H), members)
-    if not isinstance(entry.transform, srf.Stochastic):
+    if not isinstance(entry.transform, srf.Stochastic | srf.CrossValidated):
         last = [*seen, 1]
         moved = obs[last], R[np.ix_(last, last)], H[last]
         close(analyse(entry.transform, ensemble, *moved), members)

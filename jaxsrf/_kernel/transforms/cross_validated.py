@@ -40,7 +40,7 @@ class CrossValidated(AbstractTransform):
         if reason := self.why_not_sizes(m, 0, 0):
             raise ValueError(f"CrossValidated refuses these sizes: {reason}.")
         if draws is None:
-            raise ValueError("CrossValidated is random: pass key=jax.random.key(0).")
+            raise ValueError("CrossValidated is random, but key is None. Pass a key.")
         departures = draws - draws.mean(axis=0) - math.sqrt(m - 1) * S
 
         def add_group(weights: Array, others: Array) -> tuple[Array, None]:
