@@ -99,17 +99,21 @@ class Judge:
         loss, rmse, diverged = (x.reshape(-1, 2, *x.shape[1:]) for x in columns)
         return Pairs(loss, rmse, diverged, np.array(units or [1.0]))
 
-    def off_the_flat(self, params: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """More of the guard, for as long as whole runs are clearly the better for it.
+    def further(self, params: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """So many of these steps as clearly lower the loss of whole runs.
 
-        With hardly any inflation the loss is flat, and noise can hold a descent there.
+        A short window favours too little inflation and too wide a localization, since their
+        harm builds up slowly.
         """
         for _ in range(_MOST_RAISES):
-            found = self.run(params, params + step, self._training.rows)
-            if found is None or len(found.loss) < 2:
-                break
-            gap = estimate_of(found.gaps.mean(axis=1))
-            if not gap.mean < -max(gap.standard_error, _CLEAR):
+            gaps = np.zeros(0)
+            while len(gaps) < _FEWEST:
+                found = self.run(params, params + step, self._training.rows)
+                if found is None:
+                    return params
+                if (gaps := np.append(gaps, found.gaps.mean(axis=1))).mean() >= -_CLEAR:
+                    return params
+            if gaps.mean() >= -estimate_of(gaps).standard_error:
                 break
             params = params + step
         return params

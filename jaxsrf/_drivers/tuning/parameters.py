@@ -63,6 +63,12 @@ class Unconstrained(eqx.Module):
         return self._per_entry(lambda allowed: allowed.safe_direction)
 
     @property
+    def is_half_width(self) -> np.ndarray:
+        """For each number, whether it is a localization's."""
+        sizes = [math.prod(shape) for shape in self.shapes]
+        return np.repeat([name.endswith("half_width") for name in self.names], sizes)
+
+    @property
     def crowding(self) -> float:
         """Above 1 for a network's many weights, which need more and smaller steps."""
         return math.sqrt(max(self.size / _CROWD, 1))

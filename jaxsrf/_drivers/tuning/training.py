@@ -247,7 +247,7 @@ class Training:
 
     def _reach(self, params: np.ndarray) -> None:
         """Rebuild the neighbour lists, if the half-widths have left them."""
-        if not any(name.endswith("half_width") for name in self.coordinates.names):
+        if not self.coordinates.is_half_width.any():
             return
         values = list(self.coordinates.named(params).values())
         filt = replace_leaves(self.job.filt, self.coordinates.positions, values)

@@ -138,8 +138,9 @@ def tune(
                 journal.write(_snapshot(state))
             raise
         end, guard = _best(training, state), guard * state.informed
-        if guard.any() and not is_record:
-            end = judge.off_the_flat(end, 2 * policy.spacing * guard)
+        for way in -1.0 * (coordinates.is_half_width & state.informed), guard:
+            if way.any() and not is_record and coordinates.crowding == 1:
+                end = judge.further(end, 2 * policy.spacing * way)
         if state.batch.lost and guard.any():
             end = judge.off_the_edge(end, policy.spacing * guard)
         found, rows = judge.compare(training.params, end, state.batch.cycles)
