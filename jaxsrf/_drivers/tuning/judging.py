@@ -16,7 +16,8 @@ _FRESH = 2**31  # the number of the first realization that no descent meets
 _FEWEST, _MOST = 4, 64  # pairs
 _SURE = 0.98
 _CLEAR = 0.01  # a share of the error
-_EDGE_PAIRS, _MOST_BATCHES, _MOST_RAISES = 16, 4, 10
+_EDGE_PAIRS = 48  # enough that a divergence of one in twenty is seldom missed
+_MOST_BATCHES, _MOST_RAISES = 6, 10
 
 
 class Pairs(NamedTuple):
