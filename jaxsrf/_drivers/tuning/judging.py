@@ -127,7 +127,7 @@ class Judge:
         """
         rows, lower = self._training.rows, params - step
         batches = min(math.ceil(2 * _EDGE_PAIRS / self._training.lanes), _MOST_BATCHES)
-        for _ in range(_MOST_RAISES):
+        for raises in range(_MOST_RAISES):
             each = (self.run(lower, lower + step, rows) for _ in range(batches))
             if not (parts := list(filter(None, each))):
                 break
@@ -136,7 +136,8 @@ class Judge:
             gap, cost = estimate_of(gaps), max(np.median(gaps), 2 * _CLEAR)
             if below and not above:
                 return np.asarray(lower + step * (1 + _CLEAR / cost))
-            if not above or gap.mean > (0 if above >= below else gap.standard_error):
+            is_no_help = gap.mean > (0 if above >= below else gap.standard_error)
+            if not above or (raises and is_no_help):  # the first round tried no more
                 break
             params = lower + step
             lower = lower + step * (1 if 4 * above > len(gaps) else 0.5)
