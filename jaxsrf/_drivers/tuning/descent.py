@@ -358,6 +358,11 @@ class Descent:
             latest = state.losses[-2 * len(state.pulls) :]
             before, now = map(np.nanmean, np.array_split(latest, 2))
             return self.spends_all or bool(now < before)
+        if self.optimizer is not None:  # which may have overshot, and not yet turned back
+            pulls = np.array([pull for pull, _ in state.pulls[half:]])
+            noise = _JITTER * pulls.std(axis=0) / len(pulls) ** 0.5
+            if (abs(pulls.mean(axis=0)) > noise + self.policy.tolerance).any():
+                return True
         way = state.recent[half] - state.recent[0]
         gains = np.array([-pull @ way for pull, _ in state.pulls[half:]])
         least = self.policy.tolerance * (1e-4 if self.training.is_record else 0.1)

@@ -136,7 +136,8 @@ class Judge:
             gap, cost = estimate_of(gaps), max(np.median(gaps), 2 * _CLEAR)
             if below and not above:
                 return np.asarray(lower + step * (1 + _CLEAR / cost))
-            is_no_help = gap.mean > (0 if above >= below else gap.standard_error)
+            allowed = gap.standard_error if above < below else 0
+            is_no_help = above > below or gap.mean > allowed
             if not above or (raises and is_no_help):  # the first round tried no more
                 break
             params = lower + step
