@@ -60,10 +60,7 @@ class Clip(AbstractProjection):
 
     def constrain(self, members: Array) -> Array:
         lower, upper = (jnp.asarray(x, members.dtype) for x in (self.lower, self.upper))
-        inside = jnp.where(
-            members < lower, lower, jnp.where(members > upper, upper, members)
-        )
-        return jnp.where(jnp.isfinite(members), inside, members)  # a failure must show
+        return within(members, lower, upper)
 
 
 @final
@@ -169,6 +166,12 @@ def stranded(bound: Bound | None, members: Array) -> Bool[Array, "members ..."]:
     apart = gap > _WIDEST_GAP + chance
     outer = below == (abs(low) > abs(high) if hasattr(bound, "upper") else True)
     return (apart & outer) | (bound.on_end(members) & (high - low > _WIDEST_AT_END))
+
+
+def within(x: Array, lower: Array, upper: Array) -> Array:
+    """Clipped, except for what is not finite: a failure must show."""
+    inside = jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+    return jnp.where(jnp.isfinite(x), inside, x)
 
 
 def is_far_outside(members: Any, lower: Any, upper: Any) -> Any:

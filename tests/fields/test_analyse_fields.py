@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 import jaxsrf as srf
 from jaxsrf._cli.group import jaxsrf as cli
-from jaxsrf.files._fields import chunks
+from jaxsrf.files._fields import chunks, passes
 from tests.support.ocean import ocean, stations
 
 OCEAN, TABLE, NAMES, WIDTH = ocean(), stations(), ("ssh", "temp", "u"), 2500.0
@@ -225,7 +225,8 @@ def test_a_users_columns_are_kept_and_an_earlier_analysiss_are_replaced():
 @pytest.mark.slow
 def test_the_serial_filter_by_blocks_equals_that_in_one(monkeypatch):
     whole = srf.analyse_fields(OCEAN[["ssh"]], TABLE[:6], 9000.0, transform=srf.Serial())
-    monkeypatch.setattr(chunks, "_BLOCK_ENTRIES", 24)
+    for module in chunks, passes:
+        monkeypatch.setattr(module, "BLOCK_ENTRIES", 24)
     parts = srf.analyse_fields(OCEAN[["ssh"]], TABLE[:6], 9000.0, transform=srf.Serial())
     xr.testing.assert_allclose(parts.ensemble, whole.ensemble, atol=1e-12, rtol=0)
 

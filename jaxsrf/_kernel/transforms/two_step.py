@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._base.bounds import Clip, has_bounds, map_bounds
+from ..._base.bounds import Clip, has_bounds, map_bounds, within
 from ..._base.ensembles import Ensemble, unit_columns
 from ..._base.inputs import concrete
 from ..._base.linalg.products import dot
@@ -109,19 +109,13 @@ class Scale(NamedTuple):
 
     def forward(self, matrix: Array) -> Array:
         """From natural units. A value past a bound counts as on it."""
-        return self._each(self.transform.unbounded, _within(matrix, *self.limits))
+        return self._each(self.transform.unbounded, within(matrix, *self.limits))
 
     def back(self, changed: Array, matrix: Array) -> Array:
         """To natural units. What is unchanged from this matrix keeps its bits."""
         natural = self._each(self.transform.bounded, changed)
         kept = lax.stop_gradient(matrix) + (natural - lax.stop_gradient(natural))
         return jnp.where((changed == self.forward(matrix)).all(axis=0), kept, natural)
-
-
-def _within(x: Array, lower: Array, upper: Array) -> Array:
-    """Unlike `jnp.clip`, it keeps a failure in sight."""
-    inside = jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
-    return jnp.where(jnp.isfinite(x), inside, x)
 
 
 class Turns(NamedTuple):
@@ -158,7 +152,7 @@ class Turns(NamedTuple):
                 transform, members[:, j, None], (limits[0][j, None], limits[1][j, None])
             )
             prior = own.back(now[j, :, None], own.members)[:, 0]
-            prior = _within(prior, limits[0][j], limits[1][j])
+            prior = within(prior, limits[0][j], limits[1][j])
             posterior = transform.posterior(
                 prior,
                 lambda x: self.error.log_density((self.values[j] - x) / self.deviations[j]),
@@ -218,7 +212,7 @@ def observed_limits(
     A prediction is a bound if all members give it there, and if neither they nor members
     with only some of their variables there pass it.
     """
-    members = _within(lax.stop_gradient(members), *limits)
+    members = within(lax.stop_gradient(members), *limits)
     some = jax.random.bernoulli(jax.random.key(0), shape=members.shape)
     predicted = predict(members)
     lower, upper = (jnp.full_like(predicted[0], x) for x in (-math.inf, math.inf))

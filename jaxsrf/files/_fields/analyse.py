@@ -35,12 +35,13 @@ from ..._parts.localization import Taper, checked_taper, gaspari_cohn
 from .._csv import write_table
 from .._netcdf import ONE_THREAD, open_netcdf
 from .carries import StateFile
-from .chunks import Chunks, FieldMethod, assimilate, carrying, for_all_variables, layout_of
+from .chunks import Chunks, carrying, for_all_variables, layout_of
 from .field import Field
 from .layers import layers_of, split_unit
 from .matching import paths_among, read_all
 from .members import Roll
 from .outputs import TABLE, check_replaceable, destinations, files_of, publish, work_folder
+from .passes import FieldMethod, assimilate
 from .plan import Plan, Wishes, account_of, make_plan
 from .sources import Member, files_in, list_members
 from .times import as_moment
